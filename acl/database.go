@@ -24,12 +24,12 @@ const (
 	SharedReadWrite
 )
 
-// DatabaseAction is what becomes of an allowed request to a database.
-type DatabaseAction int
+// databaseAction is what becomes of an allowed request to a database.
+type databaseAction int
 
 // The actions. Those without a comment are plain forwarding, of a request that does what the name says.
 const (
-	ReadDatabase DatabaseAction = iota
+	readDatabase databaseAction = iota
 	WriteDatabase
 	// DescribeDatabase is a read whose reply holds the database's name.
 	DescribeDatabase
@@ -43,15 +43,15 @@ const (
 	RefuseCreation
 	// RefuseDocuments answers a bulk write with a refusal for each document, so that a sync goes on.
 	RefuseDocuments
-	// UseLocal reads or writes a _local document.
-	UseLocal
+	// useLocal reads or writes a _local document.
+	useLocal
 	// UseOwnLocal does so among _local documents that are the caller's alone.
 	UseOwnLocal
 )
 
 // DatabaseGrant is the verdict on an allowed request.
 type DatabaseGrant struct {
-	Action DatabaseAction
+	Action databaseAction
 	// AsOwner sends the request with a database admin's rights.
 	AsOwner bool
 	// Attachment marks bodies that are the client's own bytes, and not JSON.
@@ -65,7 +65,7 @@ type DatabaseGrant struct {
 type databaseRule struct {
 	methods []string
 	floor   ident.Role
-	action  DatabaseAction
+	action  databaseAction
 }
 
 // selfServiceOwner is the floor of what only an owner may do, and only in a self-service database.
@@ -88,27 +88,27 @@ var databaseRules = map[endpoint][]databaseRule{
 		{[]string{http.MethodDelete}, selfServiceOwner, DeleteDatabase},
 	},
 	// A COPY writes its Destination, which can be any document, whatever its source.
-	document:         {{fetching, ident.Viewer, ReadDatabase}, {storing, ident.Member, WriteDatabase}, {copying, ident.Member, WriteDatabase}},
-	designDocument:   {{fetching, ident.Viewer, ReadDatabase}, {storing, selfServiceOwner, WriteDatabase}, {copying, ident.Member, WriteDatabase}},
-	localDocument:    {{fetching, ident.Viewer, UseLocal}, {storing, ident.Viewer, UseLocal}, {copying, ident.Member, WriteDatabase}},
-	attachment:       {{fetching, ident.Viewer, ReadDatabase}, {storing, ident.Member, WriteDatabase}},
-	designAttachment: {{fetching, ident.Viewer, ReadDatabase}, {storing, selfServiceOwner, WriteDatabase}},
-	view:             {{querying, ident.Viewer, ReadDatabase}},
-	viewInfo:         {{fetching, ident.Viewer, ReadDatabase}},
+	document:         {{fetching, ident.Viewer, readDatabase}, {storing, ident.Member, WriteDatabase}, {copying, ident.Member, WriteDatabase}},
+	designDocument:   {{fetching, ident.Viewer, readDatabase}, {storing, selfServiceOwner, WriteDatabase}, {copying, ident.Member, WriteDatabase}},
+	localDocument:    {{fetching, ident.Viewer, useLocal}, {storing, ident.Viewer, useLocal}, {copying, ident.Member, WriteDatabase}},
+	attachment:       {{fetching, ident.Viewer, readDatabase}, {storing, ident.Member, WriteDatabase}},
+	designAttachment: {{fetching, ident.Viewer, readDatabase}, {storing, selfServiceOwner, WriteDatabase}},
+	view:             {{querying, ident.Viewer, readDatabase}},
+	viewInfo:         {{fetching, ident.Viewer, readDatabase}},
 	oneIndex:         {{[]string{http.MethodPost, http.MethodDelete}, ident.Owner, WriteDatabase}},
 
-	"_all_docs":           {{querying, ident.Viewer, ReadDatabase}},
+	"_all_docs":           {{querying, ident.Viewer, readDatabase}},
 	"_bulk_docs":          {{posting, ident.Member, WriteDatabase}},
-	"_bulk_get":           {{posting, ident.Viewer, ReadDatabase}},
+	"_bulk_get":           {{posting, ident.Viewer, readDatabase}},
 	"_changes":            {{querying, ident.Viewer, FollowDatabase}},
-	"_compact":            {{posting, ident.Owner, ReadDatabase}},
-	"_ensure_full_commit": {{posting, ident.Viewer, ReadDatabase}},
+	"_compact":            {{posting, ident.Owner, readDatabase}},
+	"_ensure_full_commit": {{posting, ident.Viewer, readDatabase}},
 	"_explain":            {{posting, ident.Viewer, DescribeDatabase}},
-	"_find":               {{posting, ident.Viewer, ReadDatabase}},
-	"_index":              {{fetching, ident.Viewer, ReadDatabase}, {posting, ident.Owner, WriteDatabase}},
-	"_missing_revs":       {{posting, ident.Viewer, ReadDatabase}},
-	"_revs_diff":          {{posting, ident.Viewer, ReadDatabase}},
-	"_view_cleanup":       {{posting, ident.Owner, ReadDatabase}},
+	"_find":               {{posting, ident.Viewer, readDatabase}},
+	"_index":              {{fetching, ident.Viewer, readDatabase}, {posting, ident.Owner, WriteDatabase}},
+	"_missing_revs":       {{posting, ident.Viewer, readDatabase}},
+	"_revs_diff":          {{posting, ident.Viewer, readDatabase}},
+	"_view_cleanup":       {{posting, ident.Owner, readDatabase}},
 }
 
 // UseDatabase decides a request to a database. path is what follows the database's
@@ -141,7 +141,7 @@ func UseDatabase(kind DatabaseKind, role ident.Role, method, path string) (Datab
 		Route:      string(target),
 	}
 	switch {
-	case rule.action == UseLocal && role == ident.Viewer:
+	case rule.action == useLocal && role == ident.Viewer:
 		grant.Action = UseOwnLocal
 	case master || role.AtLeast(rule.floor) && rule.floor != selfServiceOwner:
 	case rule.action == CreateDatabase:

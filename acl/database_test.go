@@ -20,7 +20,7 @@ import (
 func verdict(kind DatabaseKind, role ident.Role, request string) string {
 	method, target, _ := strings.Cut(request, " ")
 	grant, err := UseDatabase(kind, role, method, target)
-	special := map[DatabaseAction]string{UseOwnLocal: "l", RefuseDocuments: "d", CreateDatabase: "C", DeleteDatabase: "C", RefuseCreation: "c"}
+	special := map[databaseAction]string{UseOwnLocal: "l", RefuseDocuments: "d", CreateDatabase: "C", DeleteDatabase: "C", RefuseCreation: "c"}
 	switch {
 	case apierr.HasStatus(err, http.StatusForbidden):
 		return "-"

@@ -63,14 +63,15 @@ func (p Powers) lacks(permissions []string) string {
 
 // UseBackOffice decides a route that needs these permissions, or ADMINISTRATOR.
 func UseBackOffice(caller Powers, needed []string) error {
-	switch lacking := caller.lacks(needed); {
-	case lacking == "", lacking == administer && caller.Admin:
-		return nil
-	case lacking == administer:
-		return apierr.Forbidden("this needs an administrator, or an API key with every permission")
-	default:
-		return apierr.Forbidden("this needs the permission %s", lacking)
+	for _, need := range needed {
+		switch {
+		case need == administer && !caller.Admin:
+			return apierr.Forbidden("this needs an administrator, or an API key with every permission")
+		case need != administer && !slices.Contains(caller.Permissions, need):
+			return apierr.Forbidden("this needs the permission %s", need)
+		}
 	}
+	return nil
 }
 
 // SetSignIn decides a change of a user's password or email. Either lets the caller become
@@ -94,4 +95,13 @@ func CreateAPIKey(caller Powers, permissions []string) error {
 // DeleteFromBackOffice decides a deletion by a caller who has USER_DELETE. The caller is empty for an API key.
 func DeleteFromBackOffice(caller, user ident.UserID) error {
 	return OnUser(&ident.Caller{User: caller, Admin: true}, DeleteUser, user)
+}
+
+// ChangePrincipal decides a change or deletion under /api/v1/users. Users with
+// the ADMIN role are managed through /users, and here seem not to exist.
+func ChangePrincipal(roles []ident.ServerRole) error {
+	if slices.Contains(roles, ident.ServerAdmin) {
+		return apierr.NotFound("user not found")
+	}
+	return nil
 }

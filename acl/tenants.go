@@ -1,6 +1,8 @@
 package acl
 
 import (
+	"slices"
+
 	"couchgate/internal/apierr"
 	"couchgate/internal/ident"
 )
@@ -93,12 +95,7 @@ func OnRole(from, to ident.Role) error {
 
 // OnInvitation decides whether an invitation for an address, if it has one, admits a user with these verified ones.
 func OnInvitation(invited string, verified ...string) error {
-	for _, address := range verified {
-		if address == invited {
-			return nil
-		}
-	}
-	if invited == "" {
+	if invited == "" || slices.Contains(verified, invited) {
 		return nil
 	}
 	return apierr.Forbidden("this invitation is for another email address, or yours is not verified")

@@ -5,19 +5,19 @@ import (
 	"couchgate/internal/ident"
 )
 
-// UserAction is something done to a user's record.
-type UserAction string
+// userAction is something done to a user's record.
+type userAction string
 
 // The actions on a user. Each is also the verb of its refusal.
 const (
-	ReadUser    UserAction = "read"
-	EditUser    UserAction = "update"
-	DeleteUser  UserAction = "delete"
-	RestoreUser UserAction = "restore"
+	ReadUser    userAction = "read"
+	EditUser    userAction = "update"
+	DeleteUser  userAction = "delete"
+	RestoreUser userAction = "restore"
 )
 
 // OnUser decides an action on a user, who need not exist.
-func OnUser(caller *ident.Caller, action UserAction, user ident.UserID) error {
+func OnUser(caller *ident.Caller, action userAction, user ident.UserID) error {
 	self := caller.User == user
 	switch {
 	case self && action == DeleteUser:

@@ -104,7 +104,8 @@ func readJSON(r *http.Request, limits strictjson.Limits) ([]byte, error) {
 // bodyOf decodes the body that check has passed.
 func bodyOf[T any](c echo.Context) (body T, err error) {
 	data, _ := c.Get(bodyKey).([]byte)
-	return body, strictjson.Decode(data, &body)
+	err = strictjson.Decode(data, &body)
+	return body, err
 }
 
 func (op *operation) checkParameters(c echo.Context) (found invalidFields) {
