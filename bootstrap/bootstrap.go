@@ -4,8 +4,6 @@ package bootstrap
 
 import (
 	"context"
-	"errors"
-	"slices"
 
 	"couchgate/acl"
 	"couchgate/internal/ident"
@@ -53,15 +51,6 @@ func (s *Service) SignIn(ctx context.Context, token *ident.Token, application fu
 	return caller, bootstrapped, err
 }
 
-// Check returns why a token would be refused, or nil. It changes nothing.
-func (s *Service) Check(ctx context.Context, token *ident.Token) error {
-	user, err := s.registry.UserSigningInAs(ctx, ident.UserIDOf(token.Sub))
-	if err != nil || user == nil {
-		return err
-	}
-	return admit(token, user)
-}
-
 func (s *Service) userFor(ctx context.Context, token *ident.Token) (*registry.User, error) {
 	user, err := s.registry.UserSigningInAs(ctx, ident.UserIDOf(token.Sub))
 	if err == nil && user == nil {
@@ -70,18 +59,12 @@ func (s *Service) userFor(ctx context.Context, token *ident.Token) (*registry.Us
 	if err != nil {
 		return nil, err
 	}
-	if admit(token, user) == nil && !learnsFrom(token, user) {
+	if Admit(token, user) == nil && !learnsFrom(token, user) {
 		return user, nil
 	}
-	// A refusal ends a PouchDB sync for good, so it never rests on the cache.
-	if user, err = s.registry.FreshUser(ctx, user.ID); err != nil {
-		return nil, err
-	}
-	if err := admit(token, user); err != nil {
-		return nil, err
-	}
+	// A refusal ends a PouchDB sync for good, so it never rests on the cache: an update reads the store.
 	user, _, err = s.registry.UpdateUser(ctx, user.ID, func(u *registry.User) error {
-		if err := admit(token, u); err != nil {
+		if err := Admit(token, u); err != nil {
 			return err
 		}
 		learn(token, u)
@@ -90,7 +73,8 @@ func (s *Service) userFor(ctx context.Context, token *ident.Token) (*registry.Us
 	return user, err
 }
 
-func admit(token *ident.Token, user *registry.User) error {
+// Admit returns why a token does not speak for the user that it maps to, or nil.
+func Admit(token *ident.Token, user *registry.User) error {
 	if user == nil {
 		return registry.ErrNoUser
 	}
@@ -123,49 +107,4 @@ func claimsUser(token *ident.Token, user *registry.User) bool {
 
 func confirmsEmail(token *ident.Token, user *registry.User) bool {
 	return token.EmailVerified && !user.Email.Trusted && user.Email.Is(token.Email)
-}
-
-// firstSignIn makes the user, or links the sign-in to the provisioned user who has its verified email.
-func (s *Service) firstSignIn(ctx context.Context, token *ident.Token) (*registry.User, error) {
-	id := ident.UserIDOf(token.Sub)
-	create := func(email registry.Email) (*registry.User, error) {
-		user, _, err := s.registry.CreateUser(ctx, id, func(u *registry.User) {
-			u.Name, u.Email = cleanName(token.Name), email
-			u.SignIn = registry.SignIn{Issuer: token.Issuer, ProviderSub: token.ProviderSub}
-		})
-		return user, err
-	}
-	user, err := create(emailOf(token))
-	if !errors.Is(err, registry.ErrEmailTaken) {
-		return user, err
-	}
-	if token.EmailVerified {
-		if err := s.linkProvisioned(ctx, token, id); err != nil {
-			return nil, err
-		}
-	}
-	// After a link this finds the provisioned user. Otherwise sign-in goes on without the address.
-	return create(registry.Email{})
-}
-
-func (s *Service) linkProvisioned(ctx context.Context, token *ident.Token, alias ident.UserID) error {
-	holder, err := s.registry.UserByEmail(ctx, token.Email)
-	if err != nil || holder == nil || !holder.Provisioned {
-		return err
-	}
-	signIn := registry.SignIn{Issuer: token.Issuer, ProviderSub: token.ProviderSub, Alias: alias}
-	holder, _, err = s.registry.UpdateUser(ctx, holder.ID, func(u *registry.User) error {
-		if u.SignIn == (registry.SignIn{}) && u.Email.Trusted && u.Email.Is(token.Email) && !u.Deleted() {
-			u.SignIn, u.Email.Verified = signIn, true
-			// Whoever provisioned the user may know the password, and must not become an administrator by this link.
-			if slices.Contains(s.adminSubs, token.Sub) && u.Credentials.PasswordHash != "" {
-				u.Credentials = registry.Credentials{TokenEpoch: u.Credentials.TokenEpoch + 1}
-			}
-		}
-		return nil
-	})
-	if err != nil || holder.SignIn != signIn {
-		return err
-	}
-	return s.registry.CreateAlias(ctx, alias, holder.ID)
 }

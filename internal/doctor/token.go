@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"net/http"
 	"strings"
 
 	"couchgate/acl"
@@ -13,6 +12,7 @@ import (
 	"couchgate/internal/auth"
 	"couchgate/internal/backend"
 	"couchgate/internal/ident"
+	"couchgate/internal/registry"
 )
 
 const (
@@ -111,25 +111,25 @@ func (d *doctor) checkUser(ctx context.Context, token *ident.Token, found record
 		d.acceptedAsNew(token)
 		return nil
 	}
-	switch err := bootstrap.New(bootstrap.Options{Registry: found.Registry}).Check(ctx, token); {
-	case err == nil:
-	case apierr.From(err).Status >= http.StatusInternalServerError:
-		return err
-	case user.Deleted():
-		d.refused(fmt.Sprintf("An administrator can restore %s, in the console or with POST /__users/{id}/restore.", user.ID), err)
-		return nil
-	case token.Own():
-		d.refused("Sign in again.", err)
-		return nil
-	case user.SignIn.Issuer != "":
-		d.refused(fmt.Sprintf("%s belongs to the issuer named %q. If this is the same provider, give it that name; if not, give it an id-prefix.", user.ID, user.SignIn.Issuer), err)
-		return nil
-	default:
-		d.refused(fmt.Sprintf("%s was made through the back-office API. Give this issuer an id-prefix, so that a verified email links them.", user.ID), err)
+	if err := bootstrap.Admit(token, user); err != nil {
+		d.refused(remedyFor(token, user), err)
 		return nil
 	}
 	d.ok(tokenArea, "would be accepted, as %s", user.ID)
 	return d.checkTenant(ctx, &ident.Caller{User: user.ID, PersonalTenant: user.PersonalTenant, Token: token}, user.ActiveTenant, found)
+}
+
+// remedyFor is for a valid token that its user's record does not admit.
+func remedyFor(token *ident.Token, user *registry.User) string {
+	switch {
+	case user.Deleted():
+		return fmt.Sprintf("An administrator can restore %s, in the console or with POST /__users/{id}/restore.", user.ID)
+	case token.Own():
+		return "Sign in again."
+	case user.SignIn.Issuer != "":
+		return fmt.Sprintf("%s belongs to the issuer named %q. If this is the same provider, give it that name; if not, give it an id-prefix.", user.ID, user.SignIn.Issuer)
+	}
+	return fmt.Sprintf("%s was made through the back-office API. Give this issuer an id-prefix, so that a verified email links them.", user.ID)
 }
 
 // checkTenant follows a request to /{db}. A refusal there is a warning, since /t/{tenant}/{db} does not depend on the claim.

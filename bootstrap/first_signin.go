@@ -1,0 +1,55 @@
+package bootstrap
+
+import (
+	"context"
+	"errors"
+
+	"couchgate/acl"
+	"couchgate/internal/ident"
+	"couchgate/internal/registry"
+)
+
+// firstSignIn makes the user, or links the sign-in to the provisioned user who has its verified email.
+func (s *Service) firstSignIn(ctx context.Context, token *ident.Token) (*registry.User, error) {
+	id := ident.UserIDOf(token.Sub)
+	create := func(email registry.Email) (*registry.User, error) {
+		user, _, err := s.registry.CreateUser(ctx, id, func(u *registry.User) {
+			u.Name, u.Email = cleanName(token.Name), email
+			u.SignIn = registry.SignIn{Issuer: token.Issuer, ProviderSub: token.ProviderSub}
+		})
+		return user, err
+	}
+	user, err := create(emailOf(token))
+	if !errors.Is(err, registry.ErrEmailTaken) {
+		return user, err
+	}
+	if token.EmailVerified {
+		if err := s.linkProvisioned(ctx, token, id); err != nil {
+			return nil, err
+		}
+	}
+	// After a link this finds the provisioned user. Otherwise sign-in goes on without the address.
+	return create(registry.Email{})
+}
+
+func (s *Service) linkProvisioned(ctx context.Context, token *ident.Token, alias ident.UserID) error {
+	holder, err := s.registry.UserByEmail(ctx, token.Email)
+	if err != nil || holder == nil || !holder.Provisioned {
+		return err
+	}
+	signIn := registry.SignIn{Issuer: token.Issuer, ProviderSub: token.ProviderSub, Alias: alias}
+	holder, _, err = s.registry.UpdateUser(ctx, holder.ID, func(u *registry.User) error {
+		if u.SignIn == (registry.SignIn{}) && u.Email.Trusted && u.Email.Is(token.Email) && !u.Deleted() {
+			u.SignIn, u.Email.Verified = signIn, true
+			// Whoever provisioned the user may know the password, and must not become an administrator by this link.
+			if acl.IsAdministrator(s.adminSubs, new(ident.Token), nil, alias) && u.Credentials.PasswordHash != "" {
+				u.Credentials = registry.Credentials{TokenEpoch: u.Credentials.TokenEpoch + 1}
+			}
+		}
+		return nil
+	})
+	if err != nil || holder.SignIn != signIn {
+		return err
+	}
+	return s.registry.CreateAlias(ctx, alias, holder.ID)
+}
