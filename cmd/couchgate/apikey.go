@@ -2,11 +2,8 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"io/fs"
 	"log/slog"
-	"os"
 	"slices"
 	"strings"
 	"text/tabwriter"
@@ -31,13 +28,16 @@ type apiKeyCommand struct {
 
 type createKeyCommand struct {
 	Name        string   `required:"" help:"What the key is for."`
-	Permissions []string `name:"permission" placeholder:"NAME" help:"USER_CREATE, USER_READ, USER_UPDATE, USER_DELETE, USER_LIST or USER_ROLE_MANAGE. By default all."`
+	Permissions []string `name:"permission" narrows:"" placeholder:"NAME" help:"USER_CREATE, USER_READ, USER_UPDATE, USER_DELETE, USER_LIST or USER_ROLE_MANAGE. By default all."`
 
 	config.Store `embed:""`
 }
 
-// Validate is called by kong.
-func (c *createKeyCommand) Validate() error {
+// AfterApply checks the settings, so that a wrong one is a usage error.
+func (c *createKeyCommand) AfterApply() error {
+	if err := registry.CheckName("name", c.Name); err != nil {
+		return fmt.Errorf("--name: %w", err)
+	}
 	for _, permission := range c.Permissions {
 		if !slices.Contains(acl.Permissions(), permission) {
 			return fmt.Errorf("--permission: %q is not one of %s", permission, strings.Join(acl.Permissions(), ", "))
@@ -50,13 +50,17 @@ func (c *createKeyCommand) Run(ctx context.Context, out terminal) error {
 	permissions := slices.DeleteFunc(acl.Permissions(), func(permission string) bool {
 		return len(c.Permissions) > 0 && !slices.Contains(c.Permissions, permission)
 	})
-	return withKeys(ctx, c.Store, out, func(keys *registry.Registry) error {
-		_, text, err := keys.CreateAPIKey(ctx, c.Name, "operator", permissions)
-		if err == nil {
-			_, err = fmt.Fprintln(out.stdout, text)
-		}
+	store, err := openOrCreate(ctx, c.Store, auditing(out), out)
+	if err != nil {
 		return err
-	})
+	}
+	defer store.Close()
+	_, text, err := store.Registry.CreateAPIKey(ctx, c.Name, "operator", permissions)
+	if err != nil {
+		return err
+	}
+	_, err = fmt.Fprintln(out.stdout, text)
+	return err
 }
 
 type listKeysCommand struct {
@@ -64,11 +68,7 @@ type listKeysCommand struct {
 }
 
 func (c *listKeysCommand) Run(ctx context.Context, out terminal) error {
-	return withKeys(ctx, c.Store, out, func(keys *registry.Registry) error {
-		all, err := keys.APIKeys(ctx)
-		if err != nil {
-			return err
-		}
+	return withKeys(ctx, c.Store, out, func(_ *registry.Registry, all []*registry.APIKey) error {
 		table := tabwriter.NewWriter(out.stdout, 0, 0, 2, ' ', 0)
 		fmt.Fprintln(table, "ID\tNAME\tCREATED\tPERMISSIONS")
 		for _, key := range all {
@@ -85,11 +85,7 @@ type revokeKeyCommand struct {
 }
 
 func (c *revokeKeyCommand) Run(ctx context.Context, out terminal) error {
-	return withKeys(ctx, c.Store, out, func(keys *registry.Registry) error {
-		all, err := keys.APIKeys(ctx)
-		if err != nil {
-			return err
-		}
+	return withKeys(ctx, c.Store, out, func(keys *registry.Registry, all []*registry.APIKey) error {
 		named := slices.DeleteFunc(all, func(key *registry.APIKey) bool {
 			return c.Key != key.ID && c.Key != key.Name && !strings.HasPrefix(c.Key, registry.APIKeyPrefix+key.ID+"_")
 		})
@@ -103,15 +99,20 @@ func (c *revokeKeyCommand) Run(ctx context.Context, out terminal) error {
 	})
 }
 
-// withKeys logs at the level of audit lines, which tell the operator what was done.
-func withKeys(ctx context.Context, store config.Store, out terminal, use func(*registry.Registry) error) error {
-	if _, err := os.Stat(store.DataDir); store.CouchDBURL == "" && errors.Is(err, fs.ErrNotExist) {
-		fmt.Fprintf(out.stderr, "Creating a new store in %s. Only a server with this --data-dir knows its keys.\n", store.DataDir)
-	}
-	b, err := backend.Open(ctx, store, backend.Options{Logger: slog.New(slog.NewTextHandler(out.stderr, nil))})
+func withKeys(ctx context.Context, store config.Store, out terminal, use func(*registry.Registry, []*registry.APIKey) error) error {
+	b, err := openExisting(ctx, store, auditing(out))
 	if err != nil {
 		return err
 	}
 	defer b.Close()
-	return use(b.Registry)
+	all, err := b.Registry.APIKeys(ctx)
+	if err != nil {
+		return err
+	}
+	return use(b.Registry, all)
+}
+
+// auditing logs at the level of audit lines, which tell the operator what was done.
+func auditing(out terminal) backend.Options {
+	return backend.Options{Logger: slog.New(slog.NewTextHandler(out.stderr, nil))}
 }

@@ -14,7 +14,6 @@ import (
 	"couchgate/internal/config"
 	"couchgate/internal/couch"
 	"couchgate/internal/importer"
-	"couchgate/internal/registry"
 	"couchgate/internal/textfile"
 	"couchgate/internal/transfer"
 )
@@ -138,37 +137,28 @@ func (c *importCommand) openTarget(ctx context.Context, out terminal) (*backend.
 	if !c.DryRun {
 		return backend.Open(ctx, c.Store, options)
 	}
-	if exists, err := c.targetExists(ctx); !exists {
-		return new(backend.Backend), err
+	var target *backend.Backend
+	err := c.requireRegistry(ctx)
+	if err == nil {
+		target, err = openExisting(ctx, c.Store, options)
 	}
-	target, err := backend.Connect(ctx, c.Store, options)
-	if err != nil {
-		return nil, err
+	if errors.Is(err, errNoDeployment) {
+		return new(backend.Backend), nil
 	}
-	name := target.Couch.RegistryName()
-	if exists, err := target.Couch.Admin().DBExists(ctx, name); !exists {
-		target.Close()
-		return new(backend.Backend), err
-	}
-	target.Registry, err = registry.Open(ctx, target.Couch.Admin().DB(name), registry.Options{Logger: options.Logger})
-	if err != nil && !errors.Is(err, registry.ErrEmpty) {
-		target.Close()
-		return nil, err
-	}
-	return target, nil
+	return target, err
 }
 
-// targetExists looks without connecting, which would create a folder or CouchDB's system databases.
-func (c *importCommand) targetExists(ctx context.Context) (bool, error) {
+// requireRegistry looks into a CouchDB without connecting, which would create its system databases.
+func (c *importCommand) requireRegistry(ctx context.Context) error {
 	if c.CouchDBURL == "" {
-		return requireEmbedded(c.DataDir) == nil, nil
+		return nil
 	}
 	db, err := transfer.OpenSource(c.CouchDBURL+"/"+couch.RegistryName(c.DBPrefix), c.CouchDBUser, c.CouchDBPassword, c.CouchDBTimeout)
 	if err == nil {
 		_, err = db.Info(ctx)
 	}
 	if transfer.Status(err) == http.StatusNotFound {
-		return false, nil
+		return errNoDeployment
 	}
-	return err == nil, err
+	return err
 }

@@ -3,15 +3,11 @@ package main
 import (
 	"context"
 	"errors"
-	"fmt"
-	"os"
-	"path/filepath"
 
 	"github.com/alecthomas/kong"
 
 	"couchgate/internal/backend"
 	"couchgate/internal/config"
-	"couchgate/internal/embedded/storage"
 	"couchgate/internal/mover"
 	"couchgate/internal/transfer"
 )
@@ -63,13 +59,5 @@ func (c *moveCommand) Run(ctx context.Context, out terminal) error {
 	}
 	report.Say("The deployment is now in %s. Start the server with --couchdb-url.\n"+
 		"If it still runs on the embedded store, first stop it and run this command once more.", to.Description)
-	return nil
-}
-
-// requireEmbedded fails where opening the embedded store would create one.
-func requireEmbedded(dir string) error {
-	if _, err := os.Stat(filepath.Join(dir, storage.FileName)); err != nil {
-		return fmt.Errorf("--data-dir: there is no embedded store in %s: %w", dir, err)
-	}
 	return nil
 }

@@ -2,10 +2,7 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"io/fs"
-	"os"
 	"time"
 
 	"github.com/alecthomas/kong"
@@ -14,6 +11,7 @@ import (
 	"couchgate/internal/backend"
 	"couchgate/internal/config"
 	"couchgate/internal/ident"
+	"couchgate/internal/registry"
 )
 
 func (commands) Token() kong.Option {
@@ -30,18 +28,21 @@ type tokenCommand struct {
 	config.Store `embed:""`
 }
 
-func (c *tokenCommand) Validate() error {
-	if c.TTL < time.Second {
+// AfterApply checks the settings, so that a wrong one is a usage error.
+func (c *tokenCommand) AfterApply() error {
+	switch err := auth.CheckSubject(c.Sub); {
+	case err != nil:
+		return fmt.Errorf("--sub %w", err)
+	case c.Email != "" && registry.CheckEmail("email", c.Email) != nil:
+		return fmt.Errorf("--email: %q is not one bare address, such as ann@example.com", c.Email)
+	case c.TTL < time.Second:
 		return fmt.Errorf("--ttl must be at least 1s, not %s", c.TTL)
 	}
 	return nil
 }
 
 func (c *tokenCommand) Run(ctx context.Context, out terminal) error {
-	if _, err := os.Stat(c.DataDir); c.CouchDBURL == "" && errors.Is(err, fs.ErrNotExist) {
-		fmt.Fprintf(out.stderr, "Creating a new store in %s. Only a server with this --data-dir will accept the token.\n", c.DataDir)
-	}
-	store, err := backend.Open(ctx, c.Store, backend.Options{Logger: out.logger()})
+	store, err := openOrCreate(ctx, c.Store, backend.Options{Logger: out.logger()}, out)
 	if err != nil {
 		return err
 	}

@@ -82,7 +82,7 @@ func (c claims) person(idPrefix string) (*ident.Token, *refusal) {
 	if sub == "" {
 		return nil, refuse(badSubject, "the token needs a subject (sub), as a string; in Keycloak, give the client the scope \"basic\"")
 	}
-	err := checkSubject(idPrefix + sub)
+	err := CheckSubject(idPrefix + sub)
 	if repaired(c["sub"], sub) {
 		err = errNotUTF8
 	}
@@ -107,7 +107,8 @@ func (c claims) person(idPrefix string) (*ident.Token, *refusal) {
 
 var errNotUTF8 = errors.New("is not valid UTF-8")
 
-func checkSubject(sub string) error {
+// CheckSubject returns what keeps a text from being a subject, as the end of a sentence about it.
+func CheckSubject(sub string) error {
 	switch {
 	case sub == "":
 		return errors.New("is empty")

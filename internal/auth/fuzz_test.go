@@ -47,7 +47,7 @@ func FuzzClaims(f *testing.F) {
 		}
 		require.Equal(t, "main", token.Issuer)
 		require.False(t, token.Dev || token.Admin || token.Epoch != 0 || strings.HasPrefix(token.Sub, "corp:"))
-		require.NoError(t, checkSubject(token.Sub))
+		require.NoError(t, CheckSubject(token.Sub))
 		_, err = json.Marshal(token)
 		require.NoError(t, err)
 	})

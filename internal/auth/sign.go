@@ -107,7 +107,7 @@ func (a *Authority) Sign(token ident.Token) (string, error) {
 	if s == nil || token.ExpiresAt.IsZero() {
 		return "", errors.New("signing a token needs a key and an expiry")
 	}
-	if err := checkSubject(token.Sub); err != nil {
+	if err := CheckSubject(token.Sub); err != nil {
 		return "", apierr.BadRequest("sub %v", err)
 	}
 	builder := jwt.NewBuilder().Issuer(s.issuer).Subject(token.Sub).

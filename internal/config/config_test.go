@@ -181,6 +181,8 @@ func TestMistakesAreNamed(t *testing.T) {
 		{flags: "--tls-cert c.pem"}:               "--tls-key is needed",
 		{flags: "--couchdb-url http://db"}:        "admin name and password are needed",
 		{flags: "--dev --audience a"}:             "--audience: this refines --issuer",
+		{flags: "--dev --audience="}:              "--audience: the value is empty",
+		{flags: "--dev --authorized-party=,"}:     "--authorized-party: the value is empty",
 		{flags: "--issuer a.test"}:                "--issuer: ",
 		{flags: "--dev --log-format xml"}:         "--log-format: ",
 		{flags: "--role-permissions USER=READ"}:   `"READ" is not a permission`,

@@ -13,7 +13,8 @@ import (
 
 var globPattern = regexp.MustCompile(`^[a-z*?\[][a-z0-9_$()+/*?\[\]^-]*$`)
 
-func checkDatabaseName(name string) error {
+// CheckDatabaseName returns why clients could not have a database of this name, or nil.
+func CheckDatabaseName(name string) error {
 	switch {
 	case catalog.Reserved(name):
 		return fmt.Errorf("%q is reserved for the server's own routes", name)
@@ -26,13 +27,13 @@ func checkDatabaseName(name string) error {
 func (c *Serve) checkDatabases(from *sources) error {
 	c.Apps, c.SelfService = tidy(c.Apps), tidy(c.SelfService)
 	for _, app := range c.Apps {
-		if err := checkDatabaseName(app); err != nil && app != "*" {
+		if err := CheckDatabaseName(app); err != nil && app != "*" {
 			return from.bad("app", "%v", err)
 		}
 	}
 	for _, glob := range c.SelfService {
 		if !strings.ContainsAny(glob, "*?[") {
-			if err := checkDatabaseName(glob); err != nil {
+			if err := CheckDatabaseName(glob); err != nil {
 				return from.bad("self-service", "%v", err)
 			}
 		} else if _, err := path.Match(glob, ""); err != nil || !globPattern.MatchString(glob) {
@@ -40,7 +41,7 @@ func (c *Serve) checkDatabases(from *sources) error {
 		}
 	}
 	for i, shared := range c.SharedDBs {
-		switch err := checkDatabaseName(shared.Name); {
+		switch err := CheckDatabaseName(shared.Name); {
 		case err != nil:
 			return from.bad("shared-db", "%v", err)
 		case slices.Contains(c.Apps, shared.Name):

@@ -38,6 +38,9 @@ func Parse(args []string, getenv func(string) string, options ...kong.Option) (*
 	if err != nil {
 		return nil, withoutSecrets(err, parser, args)
 	}
+	if err := refuseEmptyLists(ctx); err != nil {
+		return nil, err
+	}
 	for _, step := range ctx.Path {
 		if step.Command == nil {
 			continue
@@ -49,6 +52,19 @@ func Parse(args []string, getenv func(string) string, options ...kong.Option) (*
 		}
 	}
 	return ctx, nil
+}
+
+// refuseEmptyLists keeps a script's unset variable, as in --audience "$AUD", from lifting a restriction.
+func refuseEmptyLists(ctx *kong.Context) error {
+	for _, step := range ctx.Path {
+		if step.Flag == nil || !step.Flag.Tag.Has("narrows") {
+			continue
+		}
+		if list, _ := step.Flag.Target.Interface().([]string); len(tidy(list)) == 0 {
+			return fmt.Errorf("--%s: the value is empty; to allow any, leave the flag out", step.Flag.Name)
+		}
+	}
+	return nil
 }
 
 // withoutSecrets rewords the errors in which kong would quote a secret from the command line.

@@ -3,8 +3,9 @@
 //
 // A command gets settings by embedding [Store] or [Serve] in its kong struct.
 // Its own flags need no more than kong's tags to get a variable and a file key.
-// Two tags are added: secret:"" keeps a value out of error messages, and
-// fallback:"other-flag" takes that flag's variable or key when its own are unset.
+// Three tags are added: secret:"" keeps a value out of error messages,
+// fallback:"other-flag" takes that flag's variable or key when its own are unset,
+// and narrows:"" marks a list that allows everything when it is left out.
 package config
 
 import (
@@ -68,8 +69,8 @@ type IssuerFlags struct {
 	IssuerName        string   `group:"Sign-in" default:"default" help:"The name under which its users are stored. Keep it when the URL changes."`
 	JWKSURL           string   `name:"jwks-url" group:"Sign-in" placeholder:"URL" help:"Its keys, in place of discovery."`
 	JWTSecret         string   `name:"jwt-secret" group:"Sign-in" secret:"" placeholder:"SECRET" help:"Its HS256 secret."`
-	Audiences         []string `name:"audience" group:"Sign-in" placeholder:"AUD" help:"Accept only tokens for one of these audiences."`
-	AuthorizedParties []string `name:"authorized-party" group:"Sign-in" placeholder:"AZP" help:"Refuse tokens made for any other party."`
+	Audiences         []string `name:"audience" group:"Sign-in" narrows:"" placeholder:"AUD" help:"Accept only tokens for one of these audiences."`
+	AuthorizedParties []string `name:"authorized-party" group:"Sign-in" narrows:"" placeholder:"AZP" help:"Refuse tokens made for any other party."`
 }
 
 // Issuer is one trusted identity provider.

@@ -11,6 +11,7 @@ import (
 
 	"github.com/alecthomas/kong"
 
+	"couchgate/acl"
 	"couchgate/internal/ident"
 )
 
@@ -73,8 +74,6 @@ func (d *SharedDB) UnmarshalText(text []byte) error {
 // RolePermissions holds the roles that the settings name. Any other role keeps its default.
 type RolePermissions map[ident.ServerRole][]string
 
-var permissions = []string{"USER_CREATE", "USER_READ", "USER_UPDATE", "USER_DELETE", "USER_LIST", "USER_ROLE_MANAGE"}
-
 // Decode adds a comma-separated list of ROLE=PERM+PERM.
 func (r *RolePermissions) Decode(ctx *kong.DecodeContext) error {
 	var text string
@@ -95,8 +94,8 @@ func (r *RolePermissions) Decode(ctx *kong.DecodeContext) error {
 		}
 		granted := splitList(list, '+')
 		for _, permission := range granted {
-			if !slices.Contains(permissions, permission) {
-				return fmt.Errorf("%q is not a permission; the permissions are %s", permission, strings.Join(permissions, ", "))
+			if !slices.Contains(acl.Permissions(), permission) {
+				return fmt.Errorf("%q is not a permission; the permissions are %s", permission, strings.Join(acl.Permissions(), ", "))
 			}
 		}
 		(*r)[role] = append((*r)[role], granted...)

@@ -1,0 +1,61 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"couchgate/internal/backend"
+	"couchgate/internal/config"
+	"couchgate/internal/embedded/storage"
+	"couchgate/internal/registry"
+)
+
+var errNoDeployment = errors.New("there is no deployment")
+
+// requireEmbedded fails where opening the embedded store would create one.
+func requireEmbedded(dir string) error {
+	_, err := os.Stat(filepath.Join(dir, storage.FileName))
+	if errors.Is(err, fs.ErrNotExist) {
+		return fmt.Errorf("%w: %s holds no embedded store; check --data-dir", errNoDeployment, dir)
+	}
+	return err
+}
+
+// openOrCreate is for a command that may come before the server's first start.
+// It says when it creates a store, since a mistyped folder looks the same.
+func openOrCreate(ctx context.Context, store config.Store, options backend.Options, out terminal) (*backend.Backend, error) {
+	if store.CouchDBURL == "" && errors.Is(requireEmbedded(store.DataDir), errNoDeployment) {
+		fmt.Fprintf(out.stderr, "Creating a new store in %s. Only a server with this --data-dir will accept its tokens and keys.\n", store.DataDir)
+	}
+	return backend.Open(ctx, store, options)
+}
+
+// openExisting fails with errNoDeployment where openOrCreate would make one.
+func openExisting(ctx context.Context, store config.Store, options backend.Options) (*backend.Backend, error) {
+	if store.CouchDBURL == "" {
+		if err := requireEmbedded(store.DataDir); err != nil {
+			return nil, err
+		}
+	}
+	b, err := backend.Connect(ctx, store, options)
+	if err != nil {
+		return nil, err
+	}
+	name := b.Couch.RegistryName()
+	exists, err := b.Couch.Admin().DBExists(ctx, name)
+	if exists {
+		b.Registry, err = registry.Open(ctx, b.Couch.Admin().DB(name), registry.Options{Logger: options.Logger})
+	}
+	if err == nil && !exists || errors.Is(err, registry.ErrEmpty) {
+		err = fmt.Errorf("%w named %q in the store (%s); check --db-prefix", errNoDeployment, store.DBPrefix, b.Description)
+	}
+	if err != nil {
+		b.Close()
+		return nil, err
+	}
+	return b, nil
+}
