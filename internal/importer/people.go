@@ -11,6 +11,7 @@ import (
 	"couchgate/internal/ident"
 	"couchgate/internal/mycouch"
 	"couchgate/internal/registry"
+	"couchgate/internal/transfer"
 )
 
 // recordsAtOnce is how many users or tenants go into one write.
@@ -24,8 +25,8 @@ func (r *run) importPeople(ctx context.Context) error {
 	}
 	for _, prefix := range []string{ident.UserPrefix, ident.TenantPrefix} {
 		err := r.Source.Each(ctx, "_all_docs", prefix, func(id string, doc json.RawMessage) error {
-			if r.isRecord(id, doc, prefix) {
-				directory.Add(id, doc)
+			if fields := (transfer.Revision{JSON: doc}).Fields(); r.isRecord(id, fields, prefix) {
+				directory.Add(id, fields)
 			}
 			return nil
 		})
@@ -69,12 +70,11 @@ func (r *run) readPeopleDatabase(ctx context.Context, directory *mycouch.Directo
 	// Sessions and sign-in events are too many to name, and an application's document holds secrets.
 	others := 0
 	err := r.People.Each(ctx, "_all_docs", "", func(id string, doc json.RawMessage) error {
-		var kind struct{ Type, Status any }
-		_ = json.Unmarshal(doc, &kind) // Any value fits.
+		fields := transfer.Revision{JSON: doc}.Fields()
 		switch {
-		case kind.Type == "user", kind.Type == "tenant":
-			directory.Add(id, doc)
-		case kind.Type == "invitation" && kind.Status == "pending":
+		case mycouch.IsRecord(fields):
+			directory.Add(id, fields)
+		case string(fields["type"]) == `"invitation"` && string(fields["status"]) == `"pending"`:
 			r.Report.Finding("skipped", id, "invitations are not imported; invite the person again")
 		default:
 			others++
@@ -89,13 +89,12 @@ func (r *run) readPeopleDatabase(ctx context.Context, directory *mycouch.Directo
 
 // isRecord tells users and tenants among an app's documents. What a client wrote has the
 // tenant field, and must not make anyone a member of any other tenant than the one it names.
-func (r *run) isRecord(id string, doc json.RawMessage, prefix string) bool {
-	var fields map[string]json.RawMessage
-	if json.Unmarshal(doc, &fields) != nil || string(fields["type"]) != `"`+strings.TrimSuffix(prefix, "_")+`"` {
+func (r *run) isRecord(id string, fields map[string]json.RawMessage, prefix string) bool {
+	if string(fields["type"]) != `"`+strings.TrimSuffix(prefix, "_")+`"` {
 		return false
 	}
-	value, _ := tenantValue(fields[r.TenantField])
-	return value == "" || string(mycouch.TenantID(value)) == id
+	value, valid := tenantValue(fields[r.TenantField])
+	return valid && (value == "" || string(mycouch.TenantID(value)) == id)
 }
 
 func (r *run) storeUsers(ctx context.Context, users []*registry.User, tenants map[ident.TenantID]*registry.Tenant) error {
@@ -153,40 +152,4 @@ func (r *run) reconcile(ctx context.Context, source *registry.User, tenants map[
 		_, _, err = r.Registry.UpdateUser(ctx, source.ID, func(u *registry.User) error { u.Delete(); return nil })
 	}
 	return err
-}
-
-// tenantFault returns why a tenant can take no documents, or "".
-func (r *run) tenantFault(ctx context.Context, id ident.TenantID) (string, error) {
-	fault, known := r.tenants[id]
-	if fault != "" {
-		return fault, nil
-	}
-	if r.Registry != nil {
-		switch stored, err := r.Registry.Tenant(ctx, id); {
-		case err != nil:
-			return "", err
-		case stored != nil && stored.Purged:
-			return fmt.Sprintf("its tenant %q has been purged", id), nil
-		case stored != nil:
-			return "", nil
-		}
-	}
-	if known {
-		return "", nil
-	}
-	if !r.CreateTenants {
-		return fmt.Sprintf("there is no tenant %q; see --users-from and --create-tenants", id), nil
-	}
-	// A personal tenant is left for its user's first sign-in to make. Any other id is taken at once, or whoever
-	// made a team of that id would get the documents.
-	if _, personal := mycouch.PersonalSub(id); !personal && !r.DryRun {
-		team := &registry.Tenant{ID: id, Name: strings.TrimPrefix(string(id), ident.TenantPrefix), Application: r.Database}
-		if _, err := r.Registry.ImportTenants(ctx, []*registry.Tenant{team}); err != nil {
-			return "", err
-		}
-		r.summary.NewTenants++
-	}
-	r.tenants[id] = ""
-	r.summary.Tenants++
-	return "", nil
 }

@@ -45,7 +45,9 @@ type evidence struct {
 	named map[ident.TenantID]bool
 	// silent are the deleted leaves that name no tenant, and telling those of them that still have content.
 	silent, telling []transfer.Revision
-	fault           string
+	// appData says that a live leaf is neither a user nor a tenant.
+	appData bool
+	fault   string
 }
 
 func (b *batch) place(ctx context.Context, documents []transfer.Leaves) error {
@@ -54,7 +56,7 @@ func (b *batch) place(ctx context.Context, documents []transfer.Leaves) error {
 	err := b.Source.Read(ctx, documents, func(doc transfer.Document) error {
 		e := b.examine(doc)
 		switch {
-		case len(e.named) == 0 && b.records(doc.ID):
+		case len(e.named) == 0 && !e.appData && b.records(doc.ID):
 			return nil
 		case e.fault != "":
 			b.faults[doc.ID] = e.fault
@@ -91,12 +93,14 @@ func (b *batch) examine(doc transfer.Document) evidence {
 	}
 	for _, leaf := range doc.Revisions {
 		fields := leaf.Fields()
+		live := string(fields["_deleted"]) != "true"
+		e.appData = e.appData || live && !mycouch.IsRecord(fields)
 		switch tenant, valid := b.tenantIn(fields); {
 		case !valid:
 			e.fault = fmt.Sprintf("the field %q of revision %s is neither text nor a whole number", b.TenantField, leaf.Rev)
 		case tenant != "":
 			e.named[tenant] = true
-		case string(fields["_deleted"]) != "true":
+		case live:
 			e.fault = fmt.Sprintf("revision %s has no field %q", leaf.Rev, b.TenantField)
 		default:
 			if e.silent = append(e.silent, leaf); hasContent(fields) {

@@ -3,15 +3,16 @@
 package mycouch
 
 import (
-	"bytes"
 	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"reflect"
 	"strings"
 	"time"
 
 	"couchgate/internal/ident"
+	"couchgate/internal/strictjson"
 )
 
 // record is a user or a tenant document. Several spellings have been in use for some fields.
@@ -43,6 +44,25 @@ type record struct {
 	Application string          `json:"applicationId"`
 	IsPersonal  bool            `json:"isPersonal"`
 	Metadata    json.RawMessage `json:"metadata"`
+}
+
+// readRecord goes field by field, because encoding/json would let an app's own "TYPE" or "Deleted" stand for mycouch's.
+func readRecord(fields map[string]json.RawMessage) (*record, error) {
+	r := new(record)
+	for field, value := range reflect.ValueOf(r).Elem().Fields() {
+		name := field.Tag.Get("json")
+		if fields[name] == nil {
+			continue
+		}
+		err := json.Unmarshal(fields[name], value.Addr().Interface())
+		if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
+			err = fmt.Errorf("its field %q cannot be a %s", strings.TrimSuffix(name+"."+wrong.Field, "."), wrong.Value)
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return r, nil
 }
 
 // moment is a time as Python writes it, with or without a zone. One that cannot be read is zero.
@@ -95,11 +115,8 @@ func (r *record) ownMetadata(serverKeys []string) (json.RawMessage, bool) {
 	if len(fields) == 0 {
 		return nil, true
 	}
-	var encoded bytes.Buffer
-	encoder := json.NewEncoder(&encoded)
-	encoder.SetEscapeHTML(false)
-	_ = encoder.Encode(fields) // It came from JSON.
-	return bytes.TrimSpace(encoded.Bytes()), true
+	encoded, _ := strictjson.Compact(fields) // It came from JSON.
+	return encoded, true
 }
 
 // TenantID returns the internal id for a tenant's id in either form. mycouch stores both.
@@ -108,45 +125,4 @@ func TenantID(id string) ident.TenantID {
 		return ident.TenantID(id)
 	}
 	return ident.TenantID(ident.TenantPrefix + id)
-}
-
-// Directory gathers the documents. Of two with one id, the first counts.
-type Directory struct {
-	// Subs are subjects that are known from elsewhere, to find people by whom mycouch knows only as a hash.
-	Subs []string
-	// Unplaced is told of each document or member that is left out, and Adjusted of each that arrives changed.
-	Unplaced, Adjusted func(id, reason string)
-
-	users, tenants []*record
-	seen           map[string]bool
-}
-
-// Add takes a document whose type is "user" or "tenant".
-func (d *Directory) Add(id string, doc json.RawMessage) {
-	if d.seen[id] {
-		return
-	}
-	if d.seen == nil {
-		d.seen = map[string]bool{}
-	}
-	d.seen[id] = true
-	r := new(record)
-	switch err := json.Unmarshal(doc, r); {
-	case err != nil:
-		d.Unplaced(id, shapeFault(err))
-	case r.Type == "user":
-		d.users = append(d.users, r)
-	default:
-		d.tenants = append(d.tenants, r)
-	}
-}
-
-// Has reports whether Add was given a document with this id.
-func (d *Directory) Has(id string) bool { return d.seen[id] }
-
-func shapeFault(err error) string {
-	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
-		return fmt.Sprintf("its field %q cannot be a %s", wrong.Field, wrong.Value)
-	}
-	return err.Error()
 }

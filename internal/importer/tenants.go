@@ -1,0 +1,61 @@
+package importer
+
+import (
+	"context"
+	"fmt"
+	"strings"
+
+	"couchgate/internal/ident"
+	"couchgate/internal/mycouch"
+	"couchgate/internal/registry"
+)
+
+// tenantFault returns why a tenant can take no documents, or "".
+func (r *run) tenantFault(ctx context.Context, id ident.TenantID) (string, error) {
+	fault, known := r.tenants[id]
+	if fault != "" {
+		return fault, nil
+	}
+	if r.Registry != nil {
+		switch stored, err := r.Registry.Tenant(ctx, id); {
+		case err != nil:
+			return "", err
+		case stored != nil && stored.Purged:
+			return fmt.Sprintf("its tenant %q has been purged", id), nil
+		case stored != nil:
+			return "", nil
+		}
+	}
+	if known {
+		return "", nil
+	}
+	if !r.CreateTenants {
+		return fmt.Sprintf("there is no tenant %q; see --users-from and --create-tenants", id), nil
+	}
+	if err := r.createTenant(ctx, id); err != nil {
+		return "", err
+	}
+	r.tenants[id] = ""
+	r.summary.Tenants++
+	return "", nil
+}
+
+// createTenant takes an id at once, or whoever made a team of that id would get its documents.
+// Only a personal tenant is left for its user's first sign-in to make.
+func (r *run) createTenant(ctx context.Context, id ident.TenantID) error {
+	if r.DryRun {
+		return nil
+	}
+	if sub, named := mycouch.PersonalSub(id); named && sub != "" {
+		user, err := r.Registry.UserSigningInAs(ctx, ident.UserIDOf(sub))
+		if err != nil || user == nil || user.PersonalTenant == id {
+			return err
+		}
+	}
+	team := &registry.Tenant{ID: id, Name: strings.TrimPrefix(string(id), ident.TenantPrefix), Application: r.Database}
+	if _, err := r.Registry.ImportTenants(ctx, []*registry.Tenant{team}); err != nil {
+		return err
+	}
+	r.summary.NewTenants++
+	return nil
+}
