@@ -7,7 +7,6 @@ import (
 	"maps"
 	"net/http"
 	"slices"
-	"strings"
 
 	"couchgate/internal/transfer"
 )
@@ -31,10 +30,10 @@ func (r *run) moveDatabase(ctx context.Context, name string) error {
 	err := eachPage(ctx, r.source(name), func(documents []transfer.Leaves) error {
 		r.summary.Documents += len(documents)
 		if name == usersDatabase {
-			// The first start on the target provisions the service users, and that is how a later run tells that it is live.
-			documents = slices.DeleteFunc(documents, func(doc transfer.Leaves) bool {
-				return r.From.IsServiceUser(doc.ID) || strings.HasPrefix(doc.ID, "_design/")
-			})
+			var err error
+			if documents, err = r.movableUsers(ctx, documents); err != nil {
+				return err
+			}
 		}
 		var faults map[string]string
 		err := transfer.Retry(ctx, func() (err error) {

@@ -42,8 +42,6 @@ type run struct {
 	total int
 }
 
-const usersDatabase = "_users"
-
 // Run copies what the target lacks, and compares all of it.
 func Run(ctx context.Context, options Options) (Summary, error) {
 	r := &run{Options: options}

@@ -192,3 +192,31 @@ func TestOneRefusedDocumentDoesNotHoldUpItsBatch(t *testing.T) {
 	target.intercept(nil)
 	assert.Contains(t, to.Run(t, "move").Want(0).Stdout, "Revisions copied: 1.")
 }
+
+func TestMoveLeavesCouchDBsOwnUsersAlone(t *testing.T) {
+	t.Parallel()
+	from, to, target := newMove(t)
+	server := from.Start(t, "--dev")
+	account := func(name, history, owner string) doc {
+		return revision("org.couchdb.user:"+from.Prefix+name, history, doc{"type": "user", "name": from.Prefix + name, "roles": []string{}, "owner": owner})
+	}
+	store := func(client *harness.Client, path string, accounts ...doc) {
+		require.JSONEq(t, `[]`, client.Post(t, path+"/_users/_bulk_docs", doc{"new_edits": false, "docs": accounts}).Want(201, 202).Text())
+	}
+	root := server.Admin(t, "root")
+	store(root, "/__couchdb", account("-both", "ab", "embedded"), account("-ours", "a", "first"))
+	target.Put(t, "/_users", nil).Want(201, 202, 412)
+	store(target.Client, "", account("-both", "x", "couchdb"))
+	path := "_users/org.couchdb.user:" + from.Prefix
+
+	for _, owner := range []string{"first", "second"} {
+		requireFindings(t, to.Run(t, "move").Want(1).Stdout, "differs", map[string]string{path + "-both": "another user of this name"})
+		assert.Equal(t, "couchdb", target.Get(t, "/"+path+"-both").Want(200).String("owner"))
+		assert.Equal(t, owner, target.Get(t, "/"+path+"-ours").Want(200).String("owner"))
+		store(root, "/__couchdb", account("-ours", "ab", "second"))
+	}
+
+	target.Delete(t, "/"+path+"-both?rev="+target.Get(t, "/"+path+"-both").String("_rev")).Want(200, 202)
+	to.Run(t, "move").Want(0)
+	assert.Equal(t, "embedded", target.Get(t, "/"+path+"-both").Want(200).String("owner"))
+}

@@ -1,0 +1,64 @@
+package mover
+
+import (
+	"context"
+	"net/http"
+	"slices"
+	"strings"
+
+	"couchgate/internal/transfer"
+)
+
+// usersDatabase is the one database that the deployment shares with all else on the target.
+const usersDatabase = "_users"
+
+// movableUsers leaves out of a page of that database what must not be copied.
+func (r *run) movableUsers(ctx context.Context, documents []transfer.Leaves) ([]transfer.Leaves, error) {
+	// The first start on the target provisions the service users, and that is how a later run tells that it is live.
+	documents = slices.DeleteFunc(documents, func(doc transfer.Leaves) bool {
+		return r.From.IsServiceUser(doc.ID) || strings.HasPrefix(doc.ID, "_design/")
+	})
+	var namesakes []transfer.Leaves
+	err := transfer.Retry(ctx, func() (err error) {
+		namesakes, err = r.namesakes(ctx, documents)
+		return err
+	})
+	for _, user := range namesakes {
+		r.fault(usersDatabase, user.ID, "CouchDB has another user of this name, whose password and roles the copy could replace; delete one of the two")
+		documents = slices.DeleteFunc(documents, func(doc transfer.Leaves) bool { return doc.ID == user.ID })
+	}
+	return documents, err
+}
+
+// namesakes returns the users who exist in both stores, each with a revision that the other lacks.
+func (r *run) namesakes(ctx context.Context, documents []transfer.Leaves) ([]transfer.Leaves, error) {
+	missing, err := r.target(usersDatabase).Missing(ctx, documents)
+	if err != nil {
+		return nil, err
+	}
+	ids := make([]string, len(missing))
+	for i, doc := range missing {
+		ids[i] = doc.ID
+	}
+	theirs, err := r.target(usersDatabase).LeavesOf(ctx, ids)
+	if err != nil {
+		return nil, err
+	}
+	apart, err := r.source(usersDatabase).Missing(ctx, theirs)
+	if err != nil {
+		return nil, err
+	}
+	var both []transfer.Leaves
+	for _, user := range apart {
+		err := r.source(usersDatabase).Call(ctx, http.MethodHead, transfer.DocumentPath(user.ID), nil, nil)
+		if err == nil {
+			err = r.target(usersDatabase).Call(ctx, http.MethodHead, transfer.DocumentPath(user.ID), nil, nil)
+		}
+		if err == nil {
+			both = append(both, user)
+		} else if transfer.Status(err) != http.StatusNotFound {
+			return nil, err
+		}
+	}
+	return both, nil
+}
