@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"couchgate/internal/textfile"
@@ -38,6 +39,9 @@ func load(dir string) ([]file, error) {
 			return fmt.Errorf("%s, %w", path, err)
 		}
 		f.path, f.app = path, app
+		if i := slices.IndexFunc(files, func(other file) bool { return other.app == app && other.id == f.id }); i >= 0 {
+			return fmt.Errorf("%s and %s are both %s; keep one", files[i].path, path, f.id)
+		}
 		files = append(files, f)
 		return nil
 	})

@@ -77,6 +77,14 @@ func TestAnInvalidFileIsNamedWithItsPosition(t *testing.T) {
 	require.ErrorContains(t, err, "v.json is not in an app's folder")
 }
 
+func TestTwoFilesCannotBeOneDocument(t *testing.T) {
+	files, err := loadFiles(t, map[string]string{"app/v.json": viewFile, "app/v.JSON": "{}"})
+	if len(files) == 1 {
+		t.Skip("this file system ignores case")
+	}
+	require.ErrorContains(t, err, "are both _design/v")
+}
+
 func TestAnIndexKeepsTheOrderOfItsFields(t *testing.T) {
 	f, err := parse("i", []byte(`{"index": {"fields": ["z", {"a": "asc"}], "partial_filter_selector": {"n": 1e400}}, "name": "by-z"}`))
 	require.NoError(t, err)
