@@ -37,7 +37,8 @@ func (r *run) openBookmark(ctx context.Context) (*bookmark, error) {
 	b.db = &transfer.Database{Transport: r.Store.Transport(couch.AsAdmin), Name: r.Store.RegistryName()}
 	b.path = fmt.Sprintf("/_local/import-%.16x", sha256.Sum256(fmt.Appendf(nil, "%q %q %q", r.Source, r.TenantField, r.Database)))
 	if r.Rescan {
-		return b, nil
+		// The old place must go before the lists that it counts are written over.
+		return b, b.save(ctx, b.path, b)
 	}
 	if err := b.db.Call(ctx, http.MethodGet, b.path, nil, b); err != nil && transfer.Status(err) != http.StatusNotFound {
 		return nil, err

@@ -1,12 +1,13 @@
 package transfer
 
 import (
+	"context"
 	"errors"
-	"fmt"
+	"io"
+	"net"
 	"net/http"
 	"net/url"
 	"path"
-	"slices"
 	"strings"
 	"time"
 )
@@ -42,8 +43,9 @@ func OpenSource(address, user, password string, timeout time.Duration) (Source, 
 		password, _ = u.User.Password()
 	}
 	server := &remote{
-		root: u.Scheme + "://" + u.Host + strings.TrimSuffix(mount, "/"), user: user, password: password,
+		root: u.Scheme + "://" + u.Host + strings.TrimSuffix(mount, "/"), user: user, password: password, patience: timeout,
 		next: &http.Transport{
+			DialContext:           (&net.Dialer{Timeout: timeout}).DialContext,
 			ResponseHeaderTimeout: timeout, TLSHandshakeTimeout: timeout,
 			MaxIdleConnsPerHost: 2 * workers, IdleConnTimeout: 30 * time.Second, DisableCompression: true,
 		},
@@ -54,6 +56,7 @@ func OpenSource(address, user, password string, timeout time.Duration) (Source, 
 // remote signs in with basic authentication, which needs no write, and follows no redirect.
 type remote struct {
 	root, user, password string
+	patience             time.Duration
 	next                 http.RoundTripper
 }
 
@@ -62,26 +65,37 @@ func (r *remote) RoundTrip(req *http.Request) (*http.Response, error) {
 	if err != nil {
 		return nil, err
 	}
-	out := req.Clone(req.Context())
+	ctx, cancel := context.WithCancelCause(req.Context())
+	out := req.Clone(ctx)
 	out.URL = target
 	if r.user != "" {
 		out.SetBasicAuth(r.user, r.password)
 	}
-	return r.next.RoundTrip(out)
+	resp, err := r.next.RoundTrip(out)
+	if err != nil {
+		cancel(nil)
+		return nil, err
+	}
+	resp.Body = &impatientBody{resp.Body, r.patience, cancel}
+	return resp, nil
 }
 
-// ReadOnly returns a transport that refuses every request that could change a database.
-func ReadOnly(next http.RoundTripper) http.RoundTripper { return readOnly{next} }
+var errSilent = errors.New("the server fell silent in the middle of it (--couchdb-timeout)")
 
-type readOnly struct{ next http.RoundTripper }
+// impatientBody ends its request when one read waits too long. The time between reads is the reader's own.
+type impatientBody struct {
+	io.ReadCloser
+	patience time.Duration
+	cancel   context.CancelCauseFunc
+}
 
-func (r readOnly) RoundTrip(req *http.Request) (*http.Response, error) {
-	question := slices.Contains([]string{"_bulk_get", "_changes", "_revs_diff"}, path.Base(req.URL.EscapedPath()))
-	if req.Method == http.MethodGet || req.Method == http.MethodHead || (req.Method == http.MethodPost && question) {
-		return r.next.RoundTrip(req)
-	}
-	if req.Body != nil {
-		_ = req.Body.Close()
-	}
-	return nil, fmt.Errorf("%s %s would write to the source", req.Method, req.URL.Path)
+func (b *impatientBody) Read(p []byte) (int, error) {
+	timer := time.AfterFunc(b.patience, func() { b.cancel(errSilent) })
+	defer timer.Stop()
+	return b.ReadCloser.Read(p)
+}
+
+func (b *impatientBody) Close() error {
+	defer b.cancel(nil)
+	return b.ReadCloser.Close()
 }

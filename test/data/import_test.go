@@ -193,6 +193,53 @@ func TestImportOutlastsAFailingSource(t *testing.T) {
 	assert.Equal(t, only(t, leaves(t, source.couch.Client, source.path), "a", "b"), leaves(t, server.User(t, "ann"), "/t/red/roady"))
 }
 
+func TestImportAsksAgainWhenTheSourceStallsInAnAnswer(t *testing.T) {
+	t.Parallel()
+	source := newSource(t)
+	source.add(t, doc{"_id": "a", "tenant_id": "red"})
+	var stalled atomic.Bool
+	source.couch.intercept(func(w http.ResponseWriter, r *http.Request) bool {
+		if !strings.HasSuffix(r.URL.Path, "/_changes") || stalled.Swap(true) {
+			return false
+		}
+		_, _ = w.Write([]byte(`{"results":[`))
+		_ = http.NewResponseController(w).Flush()
+		<-r.Context().Done()
+		return true
+	})
+
+	process := harness.EmbeddedStore(t).Spawn(t, source.importArgs("--dry-run", "--couchdb-timeout", "2s")...)
+
+	harness.Until(t, "the import ends", func() bool { return !process.Running() })
+	assert.True(t, stalled.Load())
+	assert.Contains(t, process.Wait(t).Want(0).Stdout, "Documents: 1 ")
+}
+
+func TestARescanThatStopsForgetsNothingThatIsUnplaced(t *testing.T) {
+	t.Parallel()
+	source := newCouch(t).newDatabase(t)
+	_, store, target := newMove(t)
+	source.add(t, doc{"_id": "a"}, doc{"_id": "b"})
+	store.Run(t, source.importArgs()...).Want(1)
+	// The rescan stops between writing its first list of what it left and writing its place.
+	var listed atomic.Bool
+	target.intercept(func(w http.ResponseWriter, r *http.Request) bool {
+		if r.Method != "PUT" || !strings.Contains(r.URL.Path, "/_local/import-") {
+			return false
+		}
+		if !listed.Load() {
+			listed.Store(strings.HasSuffix(r.URL.Path, "-0"))
+			return false
+		}
+		http.Error(w, `{"error":"stopped"}`, 400)
+		return true
+	})
+	assert.Contains(t, store.Run(t, source.importArgs("--rescan", "--batch-size", "1")...).Want(1).Stderr, "the import stopped")
+	target.intercept(nil)
+
+	requireFindings(t, store.Run(t, source.importArgs()...).Want(1).Stdout, "unplaced", map[string]string{"a": "no field", "b": "no field"})
+}
+
 func TestImportNamesWhatIsWrongAndKeepsPasswordsOut(t *testing.T) {
 	t.Parallel()
 	source, store := newSource(t), harness.NewStore(t)
