@@ -1,10 +1,10 @@
 // A shared checklist. The page shows only what is in the local databases, and the sync fills them.
 import { database } from './config.js';
 import { Replica } from './replica.js';
-import { get, post, signIn, signOut, userName } from './session.js';
+import { get, post, signIn, signOut, userId, userName } from './session.js';
 import * as view from './view.js';
 
-/** @typedef {{ name: string, userIds?: string[], metadata?: { isPersonal?: boolean } }} Team */
+/** @typedef {{ name: string, userId?: string, userIds?: string[], metadata?: { isPersonal?: boolean } }} Team */
 /** @typedef {{ text: string, done: boolean, by: string }} Item */
 
 /** @type {Replica<Team>} The user's teams. */
@@ -17,6 +17,7 @@ let team;
 const online = () => navigator.onLine && !view.workingOffline();
 // The server adds userIds. Until then it has not heard of a team that was made here.
 const onServer = () => Boolean(team?.userIds);
+const ownsTeam = () => !onServer() || team?.userId === `user_${userId}`;
 const teamPath = () => `/__tenants/${encodeURIComponent(team?._id ?? '')}`;
 const randomId = () => crypto.getRandomValues(new BigUint64Array(1))[0].toString(16).padStart(16, '0');
 
@@ -29,7 +30,7 @@ async function drawTeams() {
   const all = await teams.list('tenant_');
   const before = team;
   team = all.find(({ _id }) => _id === sessionStorage.getItem('team')) ?? all.find((t) => t.metadata?.isPersonal);
-  view.showTeams(all, team, openTeam);
+  view.showTeams(all, team, ownsTeam(), openTeam);
   if (before && !all.some(({ _id }) => _id === before._id)) view.notify(`You are no longer in ${before.name}.`);
   if (!team) return;
 

@@ -20,7 +20,7 @@ export const signedFetch = tokenFetch(getToken);
 
 /** @param {string} path */
 export async function get(path) {
-  return read(await signedFetch(server + path));
+  return read(signedFetch(server + path));
 }
 
 /**
@@ -30,11 +30,15 @@ export async function get(path) {
  */
 export async function post(path, body, send = signedFetch) {
   const headers = { 'Content-Type': 'application/json' };
-  return read(await send(server + path, { method: 'POST', headers, body: JSON.stringify(body) }));
+  return read(send(server + path, { method: 'POST', headers, body: JSON.stringify(body) }));
 }
 
-/** @param {Response} response */
-async function read(response) {
+/** @param {Promise<Response>} request */
+async function read(request) {
+  const response = await request.catch((cause) => {
+    // A browser does not tell a page which of the two it was.
+    throw new Error(`Cannot reach ${server}. Check that it is running, and that its --cors-origin allows this page.`, { cause });
+  });
   const body = await response.json();
   if (!response.ok) throw Object.assign(new Error(body.reason), { status: response.status });
   return body;

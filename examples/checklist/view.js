@@ -101,9 +101,10 @@ export function showSync(online, states) {
 /**
  * @param {Team[]} teams
  * @param {Team | undefined} current
+ * @param {boolean} mayInvite
  * @param {(id: string) => unknown} open
  */
-export function showTeams(teams, current, open) {
+export function showTeams(teams, current, mayInvite, open) {
   const personal = (/** @type {Team | undefined} */ team) => Boolean(team?.metadata?.isPersonal);
   const sorted = teams.toSorted((a, b) => Number(personal(b)) - Number(personal(a)) || a.name.localeCompare(b.name));
   fill('#teams', sorted.map((team) => {
@@ -114,7 +115,7 @@ export function showTeams(teams, current, open) {
   }));
   $('#title').textContent = current?.name ?? 'Fetching your lists…';
   $('#add-item').hidden = !current;
-  $('#invite').hidden = !current || personal(current);
+  $('#invite').hidden = !current || personal(current) || !mayInvite;
   $('#private').hidden = !personal(current);
   $('#members').hidden = personal(current);
 }

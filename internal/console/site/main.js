@@ -36,7 +36,8 @@ function show(cause) {
   const user = session();
   if (!user || !usersApi) {
     fill(root, signInPage(cause instanceof CustomEvent ? cause.detail : undefined));
-    root.querySelector('main')?.focus();
+    root.querySelector('main')?.focus({ preventScroll: true });
+    scrollTo(0, 0);
     return;
   }
 

@@ -9,19 +9,22 @@ import { kindOf } from './tenants.js';
 
 /** @typedef {import('../api.js').Tenant} Tenant */
 
+/** @type {[string, string]} */
+const back = ['Tenants', '#/tenants'];
+
 /** @type {import('../main.js').Page} */
 export function tenantPage({ id }) {
   return loaded(async (reload) => {
     /** @type {Tenant} */
     const tenant = await data(path`/api/v1/admin/tenants/${id}`);
     return [
-      heading(tenant.name, { back: ['Tenants', '#/tenants'], badges: kindOf(tenant), actions: lifecycle(tenant, reload) }),
+      heading(tenant.name, { back, badges: kindOf(tenant), actions: lifecycle(tenant, reload) }),
       tenant.deletedAt && notice('bad', 'Deleted on ', date(tenant.deletedAt), '. Its members and databases are kept, out of reach, until it is restored or purged.'),
       h('div', 'columns', databases(tenant), details(tenant)),
       !tenant.deleted && members(tenant, reload),
       !tenant.deleted && !tenant.personal && invitations(tenant),
     ];
-  }).element;
+  }, heading('Tenant', { back, about: code(id) })).element;
 }
 
 /**

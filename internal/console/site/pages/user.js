@@ -10,19 +10,22 @@ import { nameOf, serverRoles, standing } from './users.js';
 /** @typedef {import('../api.js').UserDetail} User */
 /** @typedef {import('../api.js').Definition} Definition */
 
+/** @type {[string, string]} */
+const back = ['Users', '#/users'];
+
 /** @type {import('../main.js').Page} */
 export function userPage({ id }) {
   return loaded(async (reload) => {
     /** @type {[User, Definition[]]} */
     const [user, definitions] = await Promise.all([data(path`/api/v1/admin/users/${id}`), data('/api/v1/user-attributes')]);
     return [
-      heading(nameOf(user) ?? user.id, { back: ['Users', '#/users'], badges: standing(user), actions: lifecycle(user, reload) }),
+      heading(nameOf(user) ?? user.id, { back, badges: standing(user), actions: lifecycle(user, reload) }),
       user.deletedAt && notice('bad', 'Deleted on ', date(user.deletedAt), '. Their tokens are refused, and their data is kept.'),
       h('div', 'columns',
         h('div', 'stack', profile(user), tenants(user)),
         h('div', 'stack', roles(user, reload), attributes(user, definitions, reload))),
     ];
-  }).element;
+  }, heading('User', { back, about: code(id) })).element;
 }
 
 /**

@@ -108,16 +108,17 @@ export function notice(tone, ...content) {
 /**
  * Shows what `load` gives, a placeholder until then, and a way to try again if it fails.
  * @param {(reload: () => Promise<void>) => Promise<Content>} load
+ * @param {HTMLElement} [above] Stands over the placeholder and a failure, where `load` would give the heading.
  */
-export function loaded(load) {
-  const element = h('div', { className: 'loaded', tabIndex: -1 },
+export function loaded(load, above) {
+  const element = h('div', { className: 'loaded', tabIndex: -1 }, above,
     h('div', { className: 'skeleton', role: 'status', ariaLabel: 'Loading' }, h('i'), h('i'), h('i')));
   let latest = 0;
   async function reload() {
     const turn = ++latest;
     element.ariaBusy = 'true';
-    const content = await load(reload).catch((/** @type {Error & { status?: number }} */ error) => h('div', { role: 'alert' },
-      error.status === 404 ? empty('search', error.message) : empty('warning', 'This could not be loaded', error.message, button('Try again', reload))));
+    const content = await load(reload).catch((/** @type {Error & { status?: number }} */ error) => [above, h('div', { role: 'alert' },
+      error.status === 404 ? empty('search', error.message) : empty('warning', 'This could not be loaded', error.message, button('Try again', reload)))]);
     if (turn !== latest) return;
     keepingFocus(element, () => fill(element, content));
     element.ariaBusy = null;
