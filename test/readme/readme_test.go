@@ -6,6 +6,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -19,6 +20,37 @@ func read(t *testing.T, path string) string {
 	text, err := os.ReadFile(path)
 	require.NoError(t, err)
 	return string(text)
+}
+
+func pages(t *testing.T) []string {
+	paths, err := filepath.Glob(filepath.Join(harness.Root(t), "docs", "*.md"))
+	require.NoError(t, err)
+	return append(paths, filepath.Join(harness.Root(t), "README.md"))
+}
+
+// manual is the text of all pages.
+func manual(t *testing.T) string {
+	var text strings.Builder
+	for _, page := range pages(t) {
+		text.WriteString(read(t, page))
+	}
+	return text.String()
+}
+
+func TestTheDocsAndTheCommandsNameTheSameFlags(t *testing.T) {
+	t.Parallel()
+	store, help := harness.EmbeddedStore(t), ""
+	for _, command := range regexp.MustCompile(`(?m)^  ([a-z]+(?: [a-z]+)?)  `).FindAllStringSubmatch(store.Run(t).Want(0).Stdout, -1) {
+		help += store.Run(t, append(strings.Fields(command[1]), "--help")...).Want(0).Stdout
+	}
+	flags := func(text string) []string {
+		found := regexp.MustCompile(`--[a-z][a-z-]+`).FindAllString(text, -1)
+		slices.Sort(found)
+		return slices.Compact(found)
+	}
+	// In the docs, the lines of other programs have flags too.
+	ours := regexp.MustCompile(`(?m)^ *(curl|useradd|systemctl) .*$|--json\b`).ReplaceAllString(manual(t), "")
+	assert.ElementsMatch(t, flags(help), flags(ours+" --help"))
 }
 
 func TestTheSnippetSyncsADocument(t *testing.T) {
@@ -37,10 +69,8 @@ func TestTheSnippetSyncsADocument(t *testing.T) {
 
 func TestLinksLeadSomewhere(t *testing.T) {
 	t.Parallel()
-	pages, err := filepath.Glob(filepath.Join(harness.Root(t), "docs", "*.md"))
-	require.NoError(t, err)
 	link, heading, dropped := regexp.MustCompile(`\]\(([^):#]*)(?:#([^)]+))?\)`), regexp.MustCompile(`(?m)^#+ (.*)$`), regexp.MustCompile(`[^\w -]`)
-	for _, page := range append(pages, filepath.Join(harness.Root(t), "README.md")) {
+	for _, page := range pages(t) {
 		for _, found := range link.FindAllStringSubmatch(read(t, page), -1) {
 			target := page
 			if found[1] != "" {

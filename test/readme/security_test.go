@@ -1,0 +1,61 @@
+package readme_test
+
+import (
+	"encoding/base64"
+	"io/fs"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
+
+	"couchgate/test/harness"
+	"couchgate/test/tap"
+)
+
+func TestEveryTestThatTheDocsNameExists(t *testing.T) {
+	t.Parallel()
+	declared, declaration := map[string]bool{}, regexp.MustCompile(`(?m)^func (Test\w+)\(`)
+	require.NoError(t, filepath.WalkDir(harness.Root(t), func(path string, entry fs.DirEntry, err error) error {
+		switch {
+		case err != nil:
+			return err
+		case entry.IsDir() && (entry.Name() == "node_modules" || entry.Name() == ".git"):
+			return fs.SkipDir
+		case strings.HasSuffix(path, "_test.go"):
+			for _, found := range declaration.FindAllStringSubmatch(read(t, path), -1) {
+				declared[found[1]] = true
+			}
+		}
+		return nil
+	}))
+
+	named := regexp.MustCompile(`\bTest[A-Z]\w+`).FindAllString(manual(t), -1)
+	require.NotEmpty(t, named)
+	for _, name := range named {
+		assert.True(t, declared[name], "the docs name %s", name)
+	}
+}
+
+func TestSecretsAreStoredOnlyAsHashes(t *testing.T) {
+	t.Parallel()
+	const password = "correct-horse-battery"
+	store := tap.Start(t)
+	root := store.Store.Start(t, "--dev").Admin(t, "root")
+	root.Post(t, "/users", harness.Doc{"username": "ann", "name": "Ann", "emailAddress": "ann@example.com", "password": password}).Want(201)
+	key := root.Post(t, "/api/v1/admin/api-keys", harness.Doc{"name": "backend"}).Want(201).At("data")
+	team := root.Post(t, "/__tenants", harness.Doc{"name": "Band"}).Want(200).String("_id")
+	invitation := root.Post(t, "/__tenants/"+team+"/invitations", harness.Doc{"role": "member"}).Want(201)
+
+	stored := store.Direct.Get(t, "/"+store.Store.Prefix+"_registry/_all_docs?include_docs=true").Want(200).Text()
+	for _, record := range []string{"$argon2id$", key.String("id"), invitation.String("id")} {
+		require.Contains(t, stored, record)
+	}
+	for _, whole := range []string{password, key.String("key"), invitation.String("token")} {
+		// A key and an invitation begin with an id, which is no secret.
+		assert.NotContains(t, stored, whole[strings.LastIndexAny(whole, "_.")+1:])
+		assert.NotContains(t, stored, base64.StdEncoding.EncodeToString([]byte(whole)))
+	}
+}
