@@ -12,22 +12,28 @@ import (
 	"time"
 
 	"couchgate/internal/apierr"
+	"couchgate/internal/socket"
 )
 
-// maxIdleConnections keeps a quiet instance light on CouchDB, and still covers a busy one's usual concurrency.
-const maxIdleConnections = 48
+// These keep a quiet instance light on CouchDB, and still cover a busy one's usual concurrency.
+const (
+	maxIdleConnections = 48
+	maxIdleUploads     = 8
+)
 
 // link carries requests to the store, and knows nothing of sessions.
 type link struct {
 	root *url.URL
 	// Feeds have their own transport because silence is no fault in them.
 	requests, feeds http.RoundTripper
-	close           func()
-	observe         func(string, time.Duration)
+	// small takes the requests that fit a pool.
+	small   http.RoundTripper
+	close   func()
+	observe func(string, time.Duration)
 }
 
 func newLink(root *url.URL, opts Options) *link {
-	l := &link{root: root, requests: opts.Transport, feeds: opts.Transport, close: func() {}, observe: opts.Observe}
+	l := &link{root: root, requests: opts.Transport, feeds: opts.Transport, small: opts.Transport, close: func() {}, observe: opts.Observe}
 	if opts.Transport != nil {
 		return l
 	}
@@ -40,7 +46,7 @@ func newLink(root *url.URL, opts Options) *link {
 				return nil, err
 			}
 			// The header timeout must come first: net/http would answer a failed read by sending the request again.
-			return &impatientConn{Conn: conn, patience: timeout + timeout/4}, nil
+			return &impatientConn{Conn: socket.Lean(conn), patience: timeout + timeout/4}, nil
 		},
 		ResponseHeaderTimeout: timeout,
 		TLSHandshakeTimeout:   dialer.Timeout,
@@ -50,7 +56,12 @@ func newLink(root *url.URL, opts Options) *link {
 		ReadBufferSize:        16 << 10,
 		WriteBufferSize:       16 << 10,
 	}
-	l.requests, l.close = requests, requests.CloseIdleConnections
+	l.requests, l.small, l.close = requests, requests, requests.CloseIdleConnections
+	if root.Scheme == "http" && socket.Supported {
+		small := &pool{address: net.JoinHostPort(root.Hostname(), cmp.Or(root.Port(), "80")), dialer: dialer, patience: timeout}
+		requests.MaxIdleConnsPerHost = maxIdleUploads
+		l.small, l.close = small, func() { small.closeIdle(0); requests.CloseIdleConnections() }
+	}
 	l.feeds = &http.Transport{
 		DialContext:         dialer.DialContext,
 		TLSHandshakeTimeout: dialer.Timeout,
@@ -82,6 +93,8 @@ func (l *link) send(req *http.Request, cookie []string) (*http.Response, error) 
 	transport, name := l.requests, operation(req.URL.Path)
 	if (name == "_changes" || name == "_db_updates") && waitingFeed.MatchString(target.RawQuery) {
 		transport, name = l.feeds, "feed"
+	} else if fitsPool(req) {
+		transport = l.small
 	}
 	start := time.Now()
 	resp, err := transport.RoundTrip(&out)

@@ -13,6 +13,7 @@ import (
 
 	"couchgate/internal/config"
 	"couchgate/internal/metrics"
+	"couchgate/internal/socket"
 )
 
 const (
@@ -71,11 +72,11 @@ func listenMetrics(settings config.Serve, measured *metrics.Metrics, logger *slo
 
 // listen serves in the background until close. It calls fail if the serving ends by itself.
 func listen(flag string, server *http.Server, logger *slog.Logger, fail func(error)) (*listener, error) {
-	socket, err := net.Listen("tcp", server.Addr)
+	port, err := net.Listen("tcp", server.Addr)
 	if err != nil {
 		return nil, fmt.Errorf("%w; choose another address with %s", err, flag)
 	}
-	l := &listener{server: server, addr: socket.Addr(), secure: server.TLSConfig != nil, done: make(chan struct{})}
+	l := &listener{server: server, addr: port.Addr(), secure: server.TLSConfig != nil, done: make(chan struct{})}
 	server.IdleTimeout = idleTimeout
 	server.ErrorLog = slog.NewLogLogger(logger.Handler(), slog.LevelWarn)
 	server.ConnState = l.track
@@ -84,9 +85,9 @@ func listen(flag string, server *http.Server, logger *slog.Logger, fail func(err
 		defer close(l.done)
 		var err error
 		if l.secure {
-			err = server.ServeTLS(socket, "", "")
+			err = server.ServeTLS(socket.Listener(port), "", "")
 		} else {
-			err = server.Serve(socket)
+			err = server.Serve(socket.Listener(port))
 		}
 		if !errors.Is(err, http.ErrServerClosed) {
 			fail(fmt.Errorf("%w: %w", errListener, err))

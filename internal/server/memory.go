@@ -4,6 +4,7 @@ import (
 	"context"
 	"os"
 	"runtime/debug"
+	"runtime/metrics"
 	"time"
 )
 
@@ -12,7 +13,10 @@ const (
 	leastGCPercent = 15
 	// halvingFeeds is how many open feeds halve the collector's headroom.
 	halvingFeeds = 1500
-	gcTuningTick = 200 * time.Millisecond
+	// leastHeadroom spares a small heap a collection every few hundred requests.
+	leastHeadroom = 12 << 20
+	mostGCPercent = 300
+	gcTuningTick  = 200 * time.Millisecond
 )
 
 // tuneCollector keeps idle devices cheap, until ctx ends. Go lets garbage grow as
@@ -25,6 +29,7 @@ func tuneCollector(ctx context.Context, openFeeds func() int) {
 	defer debug.SetGCPercent(usualGCPercent)
 	tick := time.NewTicker(gcTuningTick)
 	defer tick.Stop()
+	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
 	for feeds, percent := 0, usualGCPercent; ; {
 		select {
 		case <-ctx.Done():
@@ -33,7 +38,8 @@ func tuneCollector(ctx context.Context, openFeeds func() int) {
 		}
 		// The count falls slowly, since devices that were woken come straight back.
 		feeds = max(openFeeds(), feeds*99/100)
-		if wanted := gcPercentFor(feeds); wanted != percent {
+		metrics.Read(live)
+		if wanted := gcPercentFor(feeds, live[0].Value.Uint64()); wanted != percent {
 			percent = wanted
 			debug.SetGCPercent(percent)
 		}
@@ -41,8 +47,9 @@ func tuneCollector(ctx context.Context, openFeeds func() int) {
 }
 
 // gcPercentFor moves in steps, because each change stops the world.
-func gcPercentFor(feeds int) int {
+func gcPercentFor(feeds int, liveBytes uint64) int {
 	const step = 5
 	exact := usualGCPercent * halvingFeeds / (halvingFeeds + feeds)
+	exact = max(exact, int(min(100*leastHeadroom/max(liveBytes, 1), mostGCPercent)))
 	return max((exact+step-1)/step*step, leastGCPercent)
 }

@@ -1,0 +1,198 @@
+package couch
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"io"
+	"net"
+	"net/http"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"couchgate/internal/socket"
+)
+
+// pool makes an exchange on the caller's own goroutine. net/http's transport hands each one to
+// two others and back, which costs more CPU than checking the token and the membership.
+//
+// It sends a request whole before it reads, so it takes only those that the socket's buffer holds.
+type pool struct {
+	address string
+	dialer  *net.Dialer
+	// patience is how long the store may stay silent. An idle connection is kept for half of it.
+	patience time.Duration
+
+	mu sync.Mutex
+	// idle has the connection that was used last at its end.
+	idle    []*pooledConn
+	sweeper *time.Timer
+}
+
+type pooledConn struct {
+	net.Conn
+	reader    *bufio.Reader
+	idleSince time.Time
+}
+
+var requestWriters = sync.Pool{New: func() any { return bufio.NewWriterSize(nil, 16<<10) }}
+
+// fitsPool reports whether a request's body is none, or small and in memory.
+func fitsPool(req *http.Request) bool {
+	return req.Body == nil || req.Body == http.NoBody || req.GetBody != nil && 0 < req.ContentLength && req.ContentLength <= maxReplayed
+}
+
+func (p *pool) RoundTrip(req *http.Request) (*http.Response, error) {
+	if err := req.Context().Err(); err != nil {
+		return nil, err
+	}
+	if conn := p.take(); conn != nil {
+		resp, hungUp, err := p.exchange(conn, req)
+		// The store may close an idle connection just as it is taken. Only a read is safe to send again.
+		if !hungUp || req.Method != http.MethodGet && req.Method != http.MethodHead {
+			return resp, err
+		}
+	}
+	conn, err := p.dialer.DialContext(req.Context(), "tcp", p.address)
+	if err != nil {
+		return nil, err
+	}
+	conn = socket.Lean(conn)
+	reader := bufio.NewReaderSize(&impatientConn{Conn: conn, patience: p.patience}, 16<<10)
+	resp, _, err := p.exchange(&pooledConn{Conn: conn, reader: reader}, req)
+	return resp, err
+}
+
+// exchange takes the connection over. hungUp means that the store closed it without a word.
+func (p *pool) exchange(conn *pooledConn, req *http.Request) (resp *http.Response, hungUp bool, err error) {
+	ctx := req.Context()
+	body := &pooledBody{pool: p, conn: conn, ctx: ctx, unwatch: context.AfterFunc(ctx, func() { _ = conn.Close() })}
+	if err = p.send(conn, req); err == nil {
+		_, err = conn.reader.Peek(1)
+	}
+	if err != nil {
+		timeout, ok := errors.AsType[net.Error](err)
+		return nil, ctx.Err() == nil && (!ok || !timeout.Timeout()), body.fail(err)
+	}
+	for resp == nil || resp.StatusCode < http.StatusOK {
+		if resp, err = http.ReadResponse(conn.reader, req); err != nil {
+			return nil, false, body.fail(err)
+		}
+	}
+	body.source, body.reusable = resp.Body, !resp.Close
+	if resp.Body == http.NoBody {
+		body.finish(true)
+	} else {
+		resp.Body = body
+	}
+	return resp, false, nil
+}
+
+func (p *pool) send(conn net.Conn, req *http.Request) error {
+	if err := conn.SetWriteDeadline(time.Now().Add(p.patience)); err != nil {
+		return err
+	}
+	writer, _ := requestWriters.Get().(*bufio.Writer)
+	defer requestWriters.Put(writer)
+	writer.Reset(conn)
+	if err := req.Write(writer); err != nil {
+		return err
+	}
+	return writer.Flush()
+}
+
+// take returns an idle connection that the store has not closed, or nil.
+func (p *pool) take() *pooledConn {
+	for {
+		p.mu.Lock()
+		last := len(p.idle) - 1
+		if last < 0 {
+			p.mu.Unlock()
+			return nil
+		}
+		conn := p.idle[last]
+		p.idle = slices.Delete(p.idle, last, last+1)
+		p.mu.Unlock()
+		if conn.reader.Buffered() == 0 && socket.IsQuiet(conn.Conn) {
+			return conn
+		}
+		_ = conn.Close()
+	}
+}
+
+func (p *pool) put(conn *pooledConn) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if len(p.idle) == maxIdleConnections {
+		_ = conn.Close()
+		return
+	}
+	conn.idleSince = time.Now()
+	p.idle = append(p.idle, conn)
+	if p.sweeper == nil {
+		p.sweeper = time.AfterFunc(p.patience/2, func() { p.closeIdle(p.patience / 2) })
+	}
+}
+
+// closeIdle closes the connections that have been idle for that long.
+func (p *pool) closeIdle(longest time.Duration) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for len(p.idle) > 0 && time.Since(p.idle[0].idleSince) >= longest {
+		_ = p.idle[0].Close()
+		p.idle = slices.Delete(p.idle, 0, 1)
+	}
+	if len(p.idle) > 0 {
+		p.sweeper.Reset(longest - time.Since(p.idle[0].idleSince))
+	} else if p.sweeper != nil {
+		p.sweeper.Stop()
+		p.sweeper = nil
+	}
+}
+
+// pooledBody gives its connection back at the end of the reply. Close may interrupt a Read.
+type pooledBody struct {
+	source   io.Reader
+	pool     *pool
+	conn     *pooledConn
+	ctx      context.Context
+	unwatch  func() bool
+	reusable bool
+	finished atomic.Bool
+}
+
+func (b *pooledBody) Read(p []byte) (int, error) {
+	n, err := b.source.Read(p)
+	if errors.Is(err, io.EOF) {
+		b.finish(true)
+	} else if err != nil {
+		err = b.fail(err)
+	}
+	return n, err
+}
+
+// Close leaves the source alone, which would read on to the end of a reply of any length.
+func (b *pooledBody) Close() error {
+	b.finish(false)
+	return nil
+}
+
+func (b *pooledBody) fail(err error) error {
+	if b.finish(false); b.ctx.Err() != nil {
+		return b.ctx.Err()
+	}
+	return err
+}
+
+func (b *pooledBody) finish(whole bool) {
+	if b.finished.Swap(true) {
+		return
+	}
+	if b.unwatch() && whole && b.reusable {
+		b.pool.put(b.conn)
+	} else {
+		_ = b.conn.Close()
+	}
+}
