@@ -55,7 +55,7 @@ func (b *bench) wakeOne(g *gate) (ours, direct samples) {
 		var delays samples
 		for began := time.Now(); time.Since(began) < b.window; {
 			f.wait()
-			time.Sleep(settling / 20)
+			time.Sleep(settling / 4) // Long enough that no write profits from the last one's check of the registry.
 			delays = append(delays, f.wake()...)
 		}
 		return delays.median()

@@ -25,8 +25,12 @@ func (p *Proxy) forward(v *visit, db *database) error {
 	}
 	defer body.release()
 
+	writes := v.grant.Action == acl.WriteDatabase
+	if writes {
+		p.opts.Hub.Writing(db.upstream)
+	}
 	resp, err := db.send(req, as)
-	if v.grant.Action == acl.WriteDatabase {
+	if writes {
 		// A write whose reply was lost may have landed too.
 		p.opts.Hub.Wrote(db.upstream)
 	}
@@ -83,7 +87,7 @@ func (p *Proxy) prepareFeed(v *visit) (waits bool, err error) {
 func (p *Proxy) watchAccess(caller *ident.Caller, tenant ident.TenantID) (access *feed.Access, stop func()) {
 	reg := p.opts.Registry
 	changed, stop := reg.Watch(caller.User, tenant)
-	return &feed.Access{Caller: caller, Changed: changed, CatchUp: reg.CatchUp, Allowed: func(ctx context.Context) (bool, error) {
+	return &feed.Access{Caller: caller, Changed: changed, CatchUp: reg.HearOfRevocations, Allowed: func(ctx context.Context) (bool, error) {
 		role, err := reg.RoleOf(ctx, caller, tenant)
 		return err == nil && acl.ReachDatabases(role) == nil, err
 	}}, stop

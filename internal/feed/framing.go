@@ -11,17 +11,18 @@ var (
 	heartbeatEvent = []byte("event: heartbeat\ndata: \n\n")
 )
 
-// Every open feed shares these values, so none may be changed in place.
+// Every open feed shares these values, so none may be changed in place. One URL is
+// another database to each tenant, so a reply is private where CouchDB's is not.
 var (
 	jsonHeaders = http.Header{
 		"Content-Type":           {"application/json"},
-		"Cache-Control":          {"must-revalidate"},
+		"Cache-Control":          {"private, must-revalidate, max-age=0"},
 		"X-Accel-Buffering":      {"no"},
 		"X-Content-Type-Options": {"nosniff"},
 	}
 	eventHeaders = http.Header{
 		"Content-Type":           {"text/event-stream"},
-		"Cache-Control":          {"no-cache"},
+		"Cache-Control":          {"private, no-cache"},
 		"X-Accel-Buffering":      {"no"},
 		"X-Content-Type-Options": {"nosniff"},
 	}

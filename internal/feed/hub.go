@@ -59,8 +59,8 @@ type Access struct {
 	Changed <-chan struct{}
 	// Allowed is asked after rows were read and before they are sent. Nil allows.
 	Allowed func(context.Context) (bool, error)
-	// CatchUp returns once Allowed knows of every change made before the call, on
-	// any instance. One caller's is run for all who share a read. It may be nil.
+	// CatchUp returns once Allowed knows of every loss of access that was acknowledged before
+	// the call, on any instance. One caller's is run for all who share a read. It may be nil.
 	CatchUp func(context.Context) error
 }
 
@@ -112,14 +112,24 @@ func (h *Hub) OpenFeeds() int {
 	return h.open
 }
 
+// Writing tells the feeds of a database, named as in the store, that Wrote is about to be called.
+func (h *Hub) Writing(database string) {
+	if w := h.watchOf(database); w != nil {
+		w.catchUpEarly()
+	}
+}
+
 // Wrote wakes the feeds of a database, named as in the store.
 func (h *Hub) Wrote(database string) {
-	h.mu.Lock()
-	w := h.watches[database]
-	h.mu.Unlock()
-	if w != nil {
+	if w := h.watchOf(database); w != nil {
 		w.wake()
 	}
+}
+
+func (h *Hub) watchOf(database string) *watch {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.watches[database]
 }
 
 // admit counts a feed in. The caller must dismiss it.

@@ -24,6 +24,7 @@ type watch struct {
 	questions    map[request]*question
 	recheck      *time.Timer
 	stopFallback context.CancelFunc
+	catchingUp   bool
 }
 
 // question is a request with the feeds that are waiting for its answer.
@@ -92,6 +93,26 @@ func (w *watch) wake() {
 		if q.news != nil {
 			q.stale = true
 			w.ensureReader(q)
+		}
+	}
+}
+
+// catchUpEarly runs a barrier beside a write, so that the one after the read seldom has anything left to do.
+func (w *watch) catchUpEarly() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.catchingUp {
+		return
+	}
+	for _, q := range w.questions {
+		if w.catchingUp = q.catchUp != nil; w.catchingUp {
+			go func() {
+				_ = q.catchUp(context.Background()) // It bounds its own time, and the later barrier reports a failure.
+				w.mu.Lock()
+				defer w.mu.Unlock()
+				w.catchingUp = false
+			}()
+			return
 		}
 	}
 }

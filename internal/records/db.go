@@ -31,6 +31,8 @@ type DB struct {
 	watchers watchers
 	// since is where the change feed stands; nil while it is lost.
 	since atomic.Pointer[string]
+	// caughtUp is when the latest complete read of the changes began.
+	caughtUp atomic.Pointer[time.Time]
 
 	stop    context.CancelFunc
 	stopped sync.WaitGroup

@@ -95,23 +95,6 @@ func (d *DB) changed(id string, floor int) {
 	d.watchers.wake(id)
 }
 
-// CatchUp returns once the cache reflects every change made before the call.
-func (d *DB) CatchUp(ctx context.Context) error {
-	_, err := d.share(ctx, "_changes", func(ctx context.Context, _ uint64) (any, error) {
-		at := d.since.Load()
-		// Without the feed nothing is read from the cache, so there is nothing to catch up.
-		for more := at != nil; more; {
-			next, full, err := d.poll(ctx, *at, "normal")
-			if err != nil {
-				return nil, err
-			}
-			at, more = &next, full
-		}
-		return nil, nil
-	})
-	return err
-}
-
 func generation(rev string) int {
 	number, _, _ := strings.Cut(rev, "-")
 	n, _ := strconv.Atoi(number)

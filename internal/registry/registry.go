@@ -73,7 +73,7 @@ func Open(ctx context.Context, store *kivik.DB, options Options) (*Registry, err
 func (r *Registry) Close() { r.db.Close() }
 
 // CatchUp returns once the cache reflects every change made before the call, through any instance.
-func (r *Registry) CatchUp(ctx context.Context) error { return r.db.CatchUp(ctx) }
+func (r *Registry) CatchUp(ctx context.Context) error { return r.db.CatchUp(ctx, time.Now()) }
 
 // Watch signals when the user or one of the tenants may have changed.
 func (r *Registry) Watch(user ident.UserID, tenants ...ident.TenantID) (changed <-chan struct{}, stop func()) {

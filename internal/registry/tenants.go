@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"strings"
+	"time"
 
 	"couchgate/internal/apierr"
 	"couchgate/internal/audit"
@@ -171,6 +172,9 @@ func (r *Registry) writeTenant(ctx context.Context, id ident.TenantID, change fu
 		return tenant, false, err
 	}
 	moved := movedMembers(before, tenant)
+	if tenant.revokes(before, moved) {
+		defer holdRevocation(time.Now())
+	}
 	r.auditTenant(ctx, before, tenant, moved)
 	r.tellMembers(ctx, before, tenant, moved)
 	return tenant, true, nil

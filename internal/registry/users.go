@@ -7,6 +7,7 @@ import (
 	"errors"
 	"slices"
 	"strings"
+	"time"
 
 	"couchgate/internal/apierr"
 	"couchgate/internal/audit"
@@ -137,6 +138,9 @@ func (r *Registry) writeUser(ctx context.Context, id ident.UserID, change func(*
 	})
 	if err != nil || !wrote {
 		return user, false, err
+	}
+	if user.revokes(before) {
+		defer holdRevocation(time.Now())
 	}
 	r.dropDraft(ctx, claim)
 	r.auditUser(ctx, before, user)

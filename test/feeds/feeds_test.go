@@ -89,6 +89,17 @@ func TestHeartbeatsAreFlushedEvenToAClientThatAcceptsGzip(t *testing.T) {
 	}
 }
 
+func TestNoSharedCacheMayKeepAFeed(t *testing.T) {
+	t.Parallel()
+	alice := harness.Start(t, "--dev").User(t, "alice")
+	for _, db := range databases {
+		for _, kind := range []string{"normal", "longpoll", "continuous", "eventsource"} {
+			reply := alice.Get(t, db+"/_changes?timeout=1&feed="+kind).Want(200)
+			assert.Regexp(t, "private|no-store", reply.Header.Get("Cache-Control"), "%s, %s", db, kind)
+		}
+	}
+}
+
 func TestIdleFeedsEndAsValidJSON(t *testing.T) {
 	t.Parallel()
 	// The cap is out of the way, or it would end every feed.

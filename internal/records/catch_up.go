@@ -1,0 +1,42 @@
+package records
+
+import (
+	"context"
+	"time"
+)
+
+// CatchUp returns once the cache reflects every change made before that moment.
+// All who ask share one read of the changes, and a read that began after the moment makes another needless.
+func (d *DB) CatchUp(ctx context.Context, moment time.Time) error {
+	for {
+		if began := d.caughtUp.Load(); began != nil && began.After(moment) {
+			return nil
+		}
+		// One caller hanging up must not fail the others.
+		flight := d.flights.DoChan("_changes", func() (any, error) { return nil, d.readToEnd(context.WithoutCancel(ctx)) })
+		select {
+		case <-ctx.Done():
+			return unavailable(ctx.Err())
+		case done := <-flight:
+			if done.Err != nil {
+				return done.Err
+			}
+		}
+	}
+}
+
+func (d *DB) readToEnd(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	began, at := time.Now(), d.since.Load()
+	// Without the feed nothing is read from the cache, so there is nothing to catch up.
+	for more := at != nil; more; {
+		next, full, err := d.poll(ctx, *at, "normal")
+		if err != nil {
+			return err
+		}
+		at, more = &next, full
+	}
+	d.caughtUp.Store(&began)
+	return nil
+}
