@@ -59,7 +59,7 @@ func (s *Store) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	c.setHeader("Cache-Control", "must-revalidate")
 	err := c.route()
 	if len(c.uploads) > 0 {
-		s.engine.Discard(c.ctx, c.uploads)
+		s.engine.Discard(c.uploads)
 	}
 	if err == nil {
 		err = c.finish()

@@ -3,7 +3,6 @@ package storage
 import (
 	"bytes"
 	"context"
-	"errors"
 	"io"
 	"slices"
 	"time"
@@ -54,8 +53,11 @@ func (e *Engine) Upload(ctx context.Context, db DB, a *Attachment, content io.Re
 		}
 		last := n < stageSize
 		if last && a.Size == 0 && n <= int64(keep) {
-			a.Data, a.Size = stage.Bytes(), n
+			a.Data, a.Size = bytes.Clone(stage.Bytes()), n // The stage is far larger than a small attachment.
 			return nil
+		}
+		if err := e.checkRoom(); err != nil {
+			return err
 		}
 		blob := a.Blob
 		err = e.writeDatabase(ctx, db, func(t *tx, _ *Database) (err error) {
@@ -106,10 +108,29 @@ func (s Snapshot) spareCache(offset int64) error {
 	return s.c.exec(`PRAGMA shrink_memory`)
 }
 
-// Discard gives up those uploads that no revision has come to hold.
-func (e *Engine) Discard(ctx context.Context, blobs []int64) {
-	defer e.wakeJanitor()
-	err := e.write(context.WithoutCancel(ctx), func(t *tx) error {
+// Discard gives up those uploads that no revision has come to hold. If that
+// cannot be written, as when the disk is full, the janitor keeps trying.
+func (e *Engine) Discard(blobs []int64) {
+	e.abandon(blobs)
+	_ = e.expireAbandoned() // The janitor reports a failure that lasts.
+	e.wakeJanitor()
+}
+
+func (e *Engine) abandon(blobs []int64) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.abandoned = append(e.abandoned, blobs...)
+}
+
+func (e *Engine) expireAbandoned() error {
+	e.mu.Lock()
+	blobs := e.abandoned
+	e.abandoned = nil
+	e.mu.Unlock()
+	if len(blobs) == 0 {
+		return nil
+	}
+	err := e.writeToReclaim(e.ctx, func(t *tx) error {
 		for _, blob := range blobs {
 			if err := t.c.exec(`UPDATE blobs SET expires = 0 WHERE id = ? AND refs = 0`, blob); err != nil {
 				return err
@@ -117,9 +138,10 @@ func (e *Engine) Discard(ctx context.Context, blobs []int64) {
 		}
 		return nil
 	})
-	if err != nil && !errors.Is(err, ErrClosed) {
-		e.logger.Warn("an unfinished upload is kept until it expires", "error", err)
+	if err != nil {
+		e.abandon(blobs)
 	}
+	return err
 }
 
 // holdBlob counts one more revision that has the attachment.

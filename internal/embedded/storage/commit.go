@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"net/http"
-	"os"
 	"runtime/debug"
 	"time"
 
@@ -64,7 +63,7 @@ func (e *Engine) commitJobs() {
 
 // limitLog steps in when readers overlap so steadily that SQLite never gets to start its log over.
 func (e *Engine) limitLog() {
-	if log, err := os.Stat(e.path + "-wal"); err == nil && log.Size() > maxLogSize {
+	if e.logSize() > maxLogSize {
 		if err := e.truncateLog(); err != nil {
 			e.logger.Warn("the embedded store cannot shorten its write-ahead log", "error", err)
 		}

@@ -6,17 +6,13 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net/http"
 	"net/url"
 	"path/filepath"
 	"strings"
-	"syscall"
 	"time"
 
 	"modernc.org/sqlite"
 	sqlite3 "modernc.org/sqlite/lib"
-
-	"couchgate/internal/apierr"
 )
 
 // lockPatience is how long a write waits for another process's transaction.
@@ -179,26 +175,4 @@ func resultCode(err error) int {
 		return e.Code()
 	}
 	return sqlite3.SQLITE_OK
-}
-
-// explain turns the failures that an operator can cure into errors that say how.
-func explain(err error) error {
-	if err == nil {
-		return nil
-	}
-	switch code := resultCode(err); {
-	case code == sqlite3.SQLITE_FULL, code == sqlite3.SQLITE_IOERR_SHMSIZE, errors.Is(err, syscall.ENOSPC):
-		return noSpace("the disk that holds the data directory is full", err)
-	case code == sqlite3.SQLITE_IOERR_WRITE:
-		return noSpace("the data directory cannot be written to (is it over a quota or a file size limit?)", err)
-	case code&0xff == sqlite3.SQLITE_BUSY:
-		return apierr.Unavailable("the data directory, which another process has locked,", err)
-	}
-	return err
-}
-
-func noSpace(reason string, cause error) error {
-	e := apierr.New(http.StatusInsufficientStorage, "insufficient_storage", "%s; this change was not saved", reason)
-	e.Cause = cause
-	return e
 }

@@ -35,6 +35,8 @@ type Engine struct {
 	slots chan struct{}
 	mu    sync.Mutex
 	idle  []*conn
+	// abandoned are the uploads that could not be given up yet. It is under mu too.
+	abandoned []int64
 
 	writer   *conn
 	jobs     chan *job

@@ -106,6 +106,26 @@ func TestAnUploadIsKeptUntilItExpires(t *testing.T) {
 	assert.ErrorIs(t, err, errBlobGone, "no revision may refer to what has been swept")
 }
 
+func TestAnUploadThatCannotBeDiscardedAtOnceIsDiscardedLater(t *testing.T) {
+	f := newFixture(t)
+	db, a := f.create("db"), Attachment{Name: "f"}
+	require.NoError(t, f.Upload(t.Context(), db, &a, bytes.NewReader(make([]byte, chunkSize+1)), 0))
+	f.run(`CREATE TRIGGER refuse BEFORE UPDATE ON blobs BEGIN SELECT raise(ABORT, 'no room'); END`)
+	f.Discard([]int64{a.Blob})
+	require.EqualValues(t, 2, f.countRows()["chunks"])
+
+	f.run(`DROP TRIGGER refuse`)
+	f.wakeJanitor()
+	require.Eventually(t, func() bool { n, err := f.peek(t.Context(), `SELECT count(*) FROM chunks`); return n == 0 && err == nil }, time.Minute, time.Millisecond)
+}
+
+func TestASmallAttachmentHoldsLittleMemory(t *testing.T) {
+	f, a := newFixture(t), Attachment{Name: "f"}
+	require.NoError(t, f.Upload(t.Context(), f.create("db"), &a, bytes.NewReader([]byte("x")), stageSize))
+	assert.Equal(t, []byte("x"), a.Data)
+	assert.Less(t, cap(a.Data), 64)
+}
+
 func TestStemmingAndTheJanitorKeepOldRevisionsFromPilingUp(t *testing.T) {
 	f := newFixture(t)
 	db, rev := f.create("db"), ""

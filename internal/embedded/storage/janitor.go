@@ -31,7 +31,7 @@ func (e *Engine) keepHouse() {
 		case <-e.ctx.Done():
 			return
 		}
-		if err := errors.Join(e.compactDue(e.ctx), e.sweep(e.ctx, false)); err != nil && e.ctx.Err() == nil {
+		if err := errors.Join(e.expireAbandoned(), e.compactDue(e.ctx), e.sweep(e.ctx, !e.hasRoom(lowSpace))); err != nil && e.ctx.Err() == nil {
 			e.logger.Warn("the embedded store could not reclaim space, and will try again", "error", err)
 		}
 	}
@@ -103,8 +103,8 @@ func (e *Engine) sweep(ctx context.Context, shrink bool) error {
 	}
 	// Counting once keeps this from chasing the pages that other writes go on freeing.
 	free, err := e.peek(ctx, `PRAGMA freelist_count`)
-	for ; free > 0 && err == nil; free -= 2048 {
-		err = e.write(ctx, func(t *tx) error { return t.c.exec(`PRAGMA incremental_vacuum(2048)`) })
+	for ; free > 0 && err == nil; free -= 512 {
+		err = e.writeToReclaim(ctx, func(t *tx) error { return t.c.exec(`PRAGMA incremental_vacuum(512)`) })
 	}
 	if err != nil {
 		return err
@@ -126,7 +126,7 @@ func (e *Engine) repeatWhile(ctx context.Context, query string, step func(*tx) e
 		if n, err := e.peek(ctx, query); n == 0 {
 			return err
 		}
-		if err := e.write(ctx, step); err != nil {
+		if err := e.writeToReclaim(ctx, step); err != nil {
 			return err
 		}
 	}
@@ -149,13 +149,4 @@ func (chore chore) step(t *tx) error {
 			}
 		}
 	}
-}
-
-// truncateLog empties the write-ahead log, unless a reader keeps it for longer than writers should wait.
-func (e *Engine) truncateLog() error {
-	c, err := connect(e.path, "busy_timeout = 200", "synchronous = FULL", "fullfsync = ON")
-	if err != nil {
-		return explain(err)
-	}
-	return explain(errors.Join(c.exec(`PRAGMA wal_checkpoint(TRUNCATE)`), c.close()))
 }

@@ -1,0 +1,85 @@
+package storage
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"os"
+	"path/filepath"
+	"syscall"
+
+	sqlite3 "modernc.org/sqlite/lib"
+
+	"couchgate/internal/apierr"
+)
+
+const (
+	// uploadReserve is the space that an upload must leave. Removing its chunks is a
+	// write too, so one that took the last of the disk could never be cleared away.
+	uploadReserve = 4 * stageSize
+	// lowSpace is where the janitor begins to give back every free page.
+	lowSpace = 32 << 20
+)
+
+// explain turns the failures that an operator can cure into errors that say how.
+func explain(err error) error {
+	if err == nil {
+		return nil
+	}
+	switch code := resultCode(err); {
+	case code == sqlite3.SQLITE_FULL, code == sqlite3.SQLITE_IOERR_SHMSIZE, errors.Is(err, syscall.ENOSPC):
+		return noSpace("the disk that holds the data directory is full", err)
+	case code == sqlite3.SQLITE_IOERR_WRITE:
+		return noSpace("the data directory cannot be written to (is it over a quota or a file size limit?)", err)
+	case code&0xff == sqlite3.SQLITE_BUSY:
+		return apierr.Unavailable("the data directory, which another process has locked,", err)
+	}
+	return err
+}
+
+func noSpace(reason string, cause error) error {
+	e := apierr.New(http.StatusInsufficientStorage, "insufficient_storage", "%s; this change was not saved", reason)
+	e.Cause = cause
+	return e
+}
+
+// hasRoom allows for the log, whose pages need their space again in the file. It is true if the system cannot tell.
+func (e *Engine) hasRoom(bytes int64) bool {
+	free, err := freeSpace(filepath.Dir(e.path))
+	return err != nil || free >= uint64(e.logSize()+bytes)
+}
+
+// checkRoom refuses the next stage of an upload if it would eat into the reserve.
+func (e *Engine) checkRoom() error {
+	if e.hasRoom(uploadReserve) || (e.truncateLog() == nil && e.hasRoom(uploadReserve)) {
+		return nil
+	}
+	e.wakeJanitor()
+	return explain(syscall.ENOSPC)
+}
+
+// writeToReclaim is write for a step that frees space, and may need that of the log to do so.
+func (e *Engine) writeToReclaim(ctx context.Context, step func(*tx) error) error {
+	err := e.write(ctx, step)
+	if apierr.HasStatus(err, http.StatusInsufficientStorage) && e.truncateLog() == nil {
+		return e.write(ctx, step)
+	}
+	return err
+}
+
+func (e *Engine) logSize() int64 {
+	log, err := os.Stat(e.path + "-wal")
+	if err != nil {
+		return 0
+	}
+	return log.Size()
+}
+
+// truncateLog empties the write-ahead log, unless a reader keeps it for longer than writers should wait.
+func (e *Engine) truncateLog() error {
+	c, err := connect(e.path, "busy_timeout = 200", "synchronous = FULL", "fullfsync = ON")
+	if err != nil {
+		return explain(err)
+	}
+	return explain(errors.Join(c.exec(`PRAGMA wal_checkpoint(TRUNCATE)`), c.close()))
+}
