@@ -197,4 +197,15 @@ func (c *call) origin() string {
 	return "http://" + c.r.URL.Host
 }
 
-func (c *call) view(read func(storage.Snapshot) error) error { return c.engine.View(c.ctx, read) }
+// view fails once the request's database has been deleted. Its rows then go a
+// few at a time, and a list of those that are left would look whole.
+func (c *call) view(read func(storage.Snapshot) error) error {
+	return c.engine.View(c.ctx, func(s storage.Snapshot) error {
+		if c.db != nil {
+			if err := s.CheckExists(c.db.ID); err != nil {
+				return err
+			}
+		}
+		return read(s)
+	})
+}

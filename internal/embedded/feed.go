@@ -100,8 +100,7 @@ func (f *feed) run(name string, source feedSource) error {
 		f.setHeader("Cache-Control", "no-cache")
 	case continuous:
 	}
-	// A database that is deleted under a running feed just ends it.
-	if err := f.follow(name, source); err != nil && (!f.started || !errors.Is(err, storage.ErrNoDatabase)) {
+	if err := f.follow(name, source); err != nil && !f.endsCleanlyOn(err) {
 		return err
 	}
 	switch f.kind {
@@ -115,6 +114,12 @@ func (f *feed) run(name string, source feedSource) error {
 	err := source.addPosition()
 	f.add("}\n")
 	return err
+}
+
+// endsCleanlyOn is true of a database that is deleted under a waiting feed. A list that is half sent must not look whole.
+func (f *feed) endsCleanlyOn(err error) bool {
+	isHalfAList := (f.kind == normal || f.kind == longpoll) && f.sent > 0
+	return f.started && !isHalfAList && errors.Is(err, storage.ErrNoDatabase)
 }
 
 func (f *feed) follow(name string, source feedSource) error {

@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"net/http"
 	"strings"
@@ -106,4 +107,24 @@ func TestABodyThatBreaksOffStoresNothing(t *testing.T) {
 	}
 	assert.Equal(t, 413, c.start("PUT /db/a/file", failingReader{&http.MaxBytesError{}}).StatusCode)
 	c.expect(404, "GET /db/a", "")
+}
+
+func TestAListIsBrokenOffWhenItsDatabaseIsDeleted(t *testing.T) {
+	const count = 8
+	for line, body := range map[string]string{
+		"GET /db/_all_docs?include_docs=true":  "",
+		"POST /db/_all_docs?include_docs=true": `{"keys":[` + listOf(count, func(i int) string { return fmt.Sprintf(`"%d"`, i) }) + `]}`,
+		"GET /db/_changes?include_docs=true":   "",
+		"POST /db/_find":                       `{"selector":{}}`,
+		"POST /db/_bulk_get":                   bulk(count, func(i int) string { return fmt.Sprintf(`{"id":"%d"}`, i) }),
+	} {
+		c := freshDB(t)
+		c.expect(201, "POST /db/_bulk_docs", bulk(count, func(i int) string {
+			return fmt.Sprintf(`{"_id":"%d","text":"%s"}`, i, strings.Repeat("x", 400_000))
+		}))
+		list := c.start(line, strings.NewReader(body))
+		c.expect(200, "DELETE /db", "")
+		_, err := io.Copy(io.Discard, list.Body)
+		assert.ErrorIs(t, err, io.ErrUnexpectedEOF, line)
+	}
 }

@@ -74,6 +74,15 @@ func (s Snapshot) Database(db DB) (*Database, error) {
 	return scanDatabase(s.c.one(selectDatabase+`WHERE id = ?`, int64(db)))
 }
 
+// CheckExists returns ErrNoDatabase if a database has been deleted.
+func (s Snapshot) CheckExists(db DB) error {
+	r, err := s.c.one(`SELECT 1 FROM databases WHERE id = ?`, int64(db))
+	if r == nil && err == nil {
+		return ErrNoDatabase
+	}
+	return err
+}
+
 // Databases visits the databases whose names are in a range, until visit returns false.
 func (s Snapshot) Databases(names Range, visit func(*Database) bool) error {
 	query := selectDatabase + `WHERE name >= ? AND name < ? ORDER BY name` + names.order()
