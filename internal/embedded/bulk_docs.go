@@ -1,6 +1,7 @@
 package embedded
 
 import (
+	"fmt"
 	"net/http"
 	"slices"
 
@@ -34,7 +35,9 @@ func (c *call) bulkDocs() error {
 	var results []storage.Result
 	for step := range slices.Chunk(edits, bulkStep) {
 		more, err := c.engine.Update(c.ctx, c.db.ID, step, replicated)
-		if err != nil {
+		if err != nil && len(results) > 0 {
+			return failedMidway(err, slices.IndexFunc(docs, func(doc *incoming) bool { return &doc.Edit == step[0] }))
+		} else if err != nil {
 			return err
 		}
 		results = append(results, more...)
@@ -50,6 +53,13 @@ func (c *call) bulkDocs() error {
 	}
 	c.add("]\n")
 	return nil
+}
+
+// failedMidway keeps an error from passing for "nothing was saved".
+func failedMidway(err error, done int) error {
+	e := *apierr.From(err)
+	e.Reason = fmt.Sprintf("the first %d documents were saved unless refused, and the rest failed: %s", done, e.Reason)
+	return &e
 }
 
 func parseBulk(body rawjson.Value) (docs []*incoming, replicated bool, err error) {
@@ -71,10 +81,10 @@ func parseBulk(body rawjson.Value) (docs []*incoming, replicated bool, err error
 	} else if list.Kind() != rawjson.Array {
 		return nil, false, apierr.BadRequest("`docs` parameter must be an array.")
 	}
-	revisions := 0
+	revisions, attachments := 0, 0
 	for value := range list.Elements() {
-		if len(docs) == maxBulkDocuments {
-			return nil, false, errTooManyDocuments
+		if len(docs) == maxListLength {
+			return nil, false, errListTooLong
 		}
 		doc, err := parseDocument(value)
 		if err != nil {
@@ -82,6 +92,9 @@ func parseBulk(body rawjson.Value) (docs []*incoming, replicated bool, err error
 		}
 		if revisions += len(doc.Path); revisions > maxRevisions {
 			return nil, false, errTooManyRevisions
+		}
+		if attachments += len(doc.Attachments); attachments > maxListLength {
+			return nil, false, errListTooLong
 		}
 		if replicated && len(doc.Path) == 0 {
 			return nil, false, errNeedsRev

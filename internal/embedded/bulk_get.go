@@ -103,9 +103,9 @@ func (g granter) grant(entry rawjson.Value) (w wish, size int, err error) {
 		}
 	}
 	for _, one := range w.found {
-		size += len(one.content.JSON)
+		size += revisionSize + sizeOfContent(one.content)
 	}
-	return w, size, err
+	return w, size + revisionSize*len(w.attsSince), err
 }
 
 // startBulkGet begins the reply in the form that the client accepts.
@@ -147,11 +147,9 @@ func (c *call) addWish(w wish, o readOptions) error {
 	}
 	for _, one := range w.found {
 		c.addComma()
-		c.add(`{"ok":`)
-		if err := c.addRevision(one.revision, o); err != nil {
+		if err := c.addFound(one.revision, o); err != nil {
 			return err
 		}
-		c.add("}")
 	}
 	c.add("]}")
 	return nil

@@ -85,8 +85,10 @@ func (c *call) refuseFunction(kind, name string) error {
 }
 
 func idFilter(list rawjson.Value) (changesFilter, error) {
-	ids, ok := list.Texts()
-	if !ok {
+	ids, err := collectTexts(list)
+	if err != nil {
+		return changesFilter{}, err
+	} else if ids == nil {
 		return changesFilter{}, apierr.BadRequest("`doc_ids` filter parameter is not a list of doc ids.")
 	}
 	filter := changesFilter{ranges: []storage.Range{}, ids: map[string]bool{}}

@@ -21,8 +21,7 @@ const (
 )
 
 var (
-	errRevFormat = apierr.BadRequest("Invalid rev format")
-	errNeedsRev  = apierr.BadRequest("When `new_edits: false`, the document needs `_rev` or `_revisions` specified")
+	errNeedsRev = apierr.BadRequest("When `new_edits: false`, the document needs `_rev` or `_revisions` specified")
 
 	// ignoredMembers are those that a read adds, so that a client may send back what it got.
 	ignoredMembers = []string{"_revs_info", "_local_seq", "_conflicts", "_deleted_conflicts"}
@@ -64,7 +63,7 @@ func parseID(value rawjson.Value) (string, error) {
 func parseRev(text string) (revtree.Rev, error) {
 	rev, err := revtree.Parse(text)
 	if err != nil {
-		return rev, errRevFormat
+		return rev, storage.ErrRevFormat
 	}
 	return rev, nil
 }

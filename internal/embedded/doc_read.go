@@ -211,7 +211,20 @@ type opened struct {
 	missing revtree.Rev
 }
 
-// openRevisions reads the revisions asked for, or every leaf if revs is nil.
+// load returns a revision from openRevisions with its content, which it reads if that was put off.
+func (c *call) load(r *revision) (loaded *revision, err error) {
+	if r.content.JSON != nil {
+		return r, nil
+	}
+	err = c.view(func(s storage.Snapshot) (err error) {
+		loaded, err = c.revisionAt(s, r.doc, r.node)
+		return err
+	})
+	return loaded, err
+}
+
+// openRevisions finds the revisions asked for, or every leaf if revs is nil.
+// There may be any number, so it reads a page of them and leaves the rest to load.
 func (c *call) openRevisions(s storage.Snapshot, doc *storage.Document, revs []revtree.Rev, latest bool) (all []opened, err error) {
 	if doc != nil && doc.Tree == nil {
 		return []opened{{revision: winnerOf(doc)}}, nil
@@ -228,10 +241,14 @@ func (c *call) openRevisions(s storage.Snapshot, doc *storage.Document, revs []r
 		}
 	}
 	slices.SortFunc(nodes, func(a, b int) int { return revtree.Compare(doc.Tree.At(a).Rev, doc.Tree.At(b).Rev) })
+	var budget pageBudget
 	for _, node := range slices.Compact(nodes) {
-		r, err := c.revisionAt(s, doc, node)
-		if err != nil {
-			return nil, err
+		r := &revision{doc: doc, rev: doc.Tree.At(node).String(), node: node}
+		if budget.left() {
+			if r, err = c.revisionAt(s, doc, node); err != nil {
+				return nil, err
+			}
+			budget.spend(sizeOfContent(r.content))
 		}
 		all = append(all, opened{revision: r})
 	}
@@ -268,12 +285,22 @@ func (c *call) getOpenRevs(list string, o readOptions) (err error) {
 			c.addMissing(one.missing)
 			continue
 		}
-		c.add(`{"ok":`)
-		if err := c.addRevision(one.revision, o); err != nil {
+		if err := c.addFound(one.revision, o); err != nil {
 			return err
 		}
-		c.add("}")
 	}
 	c.add("]\n")
 	return nil
+}
+
+// addFound appends a revision from openRevisions.
+func (c *call) addFound(r *revision, o readOptions) error {
+	r, err := c.load(r)
+	if err != nil {
+		return err
+	}
+	c.add(`{"ok":`)
+	err = c.addRevision(r, o)
+	c.add("}")
+	return err
 }

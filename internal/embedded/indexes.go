@@ -14,11 +14,20 @@ import (
 	"couchgate/internal/embedded/storage"
 )
 
+// maxIndexesSize bounds the memory for a database's index definitions, which each query reads.
+const maxIndexesSize = 64 << 20
+
 // indexes reads the Mango indexes out of the design documents.
 func (c *call) indexes() (indexes []*mango.Index, err error) {
+	var size int64
 	err = c.view(func(s storage.Snapshot) error {
 		return s.Documents(c.db.ID, designDocs.ids, storage.WithContent, func(doc *storage.Document) (bool, error) {
-			indexes = append(indexes, mango.IndexesOf(doc.ID, doc.Content.JSON)...)
+			for index := range mango.IndexesOf(doc.ID, doc.Content.JSON) {
+				if size += index.Size(); size > maxIndexesSize {
+					return false, apierr.BadRequest("The index definitions of this database are too large or too many, as of %s; delete some of their design documents", doc.ID)
+				}
+				indexes = append(indexes, index)
+			}
 			return true, nil
 		})
 	})
@@ -95,12 +104,14 @@ func (c *call) createIndex() error {
 // removeIndex removes the indexes of a design document that picks chooses.
 func (c *call) removeIndex(id string, picks func(*mango.Index) bool) error {
 	_, err := c.editDesign(id, func(design rawjson.Value) (rawjson.Value, error) {
-		picked := slices.DeleteFunc(mango.IndexesOf(id, design), func(index *mango.Index) bool { return !picks(index) })
-		if len(picked) == 0 {
-			return nil, errMissing
+		found := false
+		for index := range mango.IndexesOf(id, design) {
+			if picks(index) {
+				design, found = index.RemoveFrom(design), true
+			}
 		}
-		for _, index := range picked {
-			design = index.RemoveFrom(design)
+		if !found {
+			return nil, errMissing
 		}
 		return design, nil
 	})
@@ -134,8 +145,10 @@ func (c *call) deleteIndexes() error {
 	if err != nil {
 		return err
 	}
-	names, ok := body.Get("docids").Texts()
-	if !ok {
+	names, err := collectTexts(body.Get("docids"))
+	if err != nil {
+		return err
+	} else if names == nil {
 		return apierr.New(http.StatusBadRequest, "invalid_bulk_docs", "Bulk Delete requires an array of non-null docids.")
 	}
 	succeeded, failed := []object{}, []object{}

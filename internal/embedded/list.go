@@ -33,7 +33,10 @@ func (l listing) serve(c *call) error {
 		if keys := body.Get("keys"); keys != nil && keys.Kind() != rawjson.Array {
 			return apierr.BadRequest("`keys` body member must be an array.")
 		}
-		all = append(paramsOf(body), all...)
+		if all, err = paramsOf(body); err != nil {
+			return err
+		}
+		all = append(all, c.query...)
 	}
 	q, err := parseListQuery(all)
 	if err != nil {
@@ -58,7 +61,11 @@ func (l listing) serveQueries(c *call) error {
 	}
 	queries := make([]*listQuery, len(entries))
 	for i, entry := range entries {
-		if queries[i], err = parseListQuery(slices.Concat(c.query, paramsOf(entry))); err != nil {
+		own, err := paramsOf(entry)
+		if err != nil {
+			return err
+		}
+		if queries[i], err = parseListQuery(slices.Concat(c.query, own)); err != nil {
 			return err
 		}
 	}

@@ -13,11 +13,11 @@ import (
 
 // listQuery is the parameters of _all_docs and its kin.
 type listQuery struct {
-	start, end, keys                   rawjson.Value
-	limit, skip                        int
-	descending, inclusiveEnd           bool
-	includeDocs, updateSeq, showSystem bool
-	options                            readOptions
+	start, end, keys         rawjson.Value
+	limit, skip              int
+	descending, inclusiveEnd bool
+	includeDocs, updateSeq   bool
+	options                  readOptions
 }
 
 func queryError(format string, args ...any) error {
@@ -25,8 +25,11 @@ func queryError(format string, args ...any) error {
 }
 
 // paramsOf turns the members of a body into parameters, as they would be written in a URL.
-func paramsOf(body rawjson.Value) (all params) {
+func paramsOf(body rawjson.Value) (all params, err error) {
 	for key, value := range body.Members() {
+		if len(all) == maxListLength {
+			return nil, errListTooLong
+		}
 		name, _ := key.Text()
 		text, isString := value.Text()
 		if !isString || strings.HasSuffix(name, "key") || name == "keys" {
@@ -34,7 +37,7 @@ func paramsOf(body rawjson.Value) (all params) {
 		}
 		all = append(all, param{name, text})
 	}
-	return all
+	return all, nil
 }
 
 func parseListQuery(all params) (*listQuery, error) {
@@ -43,7 +46,7 @@ func parseListQuery(all params) (*listQuery, error) {
 	flags := map[string]*bool{
 		"descending": &q.descending, "inclusive_end": &q.inclusiveEnd, "include_docs": &q.includeDocs, "update_seq": &q.updateSeq,
 		"conflicts": &q.options.conflicts, "attachments": &q.options.attachments, "att_encoding_info": &q.options.encodingInfo,
-		"include_system": &q.showSystem, "reduce": &reduce, "group": &group,
+		"include_system": new(bool), "reduce": &reduce, "group": &group,
 	}
 	for _, p := range all {
 		var err error

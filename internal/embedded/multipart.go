@@ -123,6 +123,10 @@ func (c *call) addRelated(r *revision, o readOptions, boundary string) error {
 
 // addPart appends the headers and body of a revision's part in a multipart/mixed reply, which always has attachments.
 func (c *call) addPart(r *revision, o readOptions) error {
+	r, err := c.load(r)
+	if err != nil {
+		return err
+	}
 	o.attachments, o.encodingInfo = true, true
 	wanted := r.wants(o)
 	if slices.ContainsFunc(r.content.Attachments, func(a storage.Attachment) bool { return wanted(&a) }) {

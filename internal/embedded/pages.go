@@ -8,12 +8,12 @@ import (
 
 // These bound the memory for a body of very many very small things.
 const (
-	maxBulkDocuments = 250_000
-	maxRevisions     = 2_000_000
+	maxListLength = 250_000
+	maxRevisions  = 2_000_000
 )
 
 var (
-	errTooManyDocuments = apierr.TooLarge("a request to the embedded store is limited to %d documents", maxBulkDocuments)
+	errListTooLong      = apierr.TooLarge("a request to the embedded store is limited to %d documents, attachments, keys or options", maxListLength)
 	errTooManyRevisions = apierr.TooLarge("a request to the embedded store is limited to %d revisions", maxRevisions)
 )
 
@@ -29,23 +29,41 @@ func (b *pageBudget) spend(bytes int) bool {
 
 func (b *pageBudget) left() bool { return b.rows < 1000 && b.bytes < 1<<20 }
 
+// revisionSize is about how much memory the name and place of a revision take.
+const revisionSize = 100
+
 // sizeOf is about how much memory a document takes.
 func sizeOf(doc *storage.Document) int {
-	size := len(doc.ID) + len(doc.Content.JSON) + 200*len(doc.Content.Attachments)
+	size := len(doc.ID) + sizeOfContent(doc.Content)
 	if doc.Tree != nil {
-		size += 100 * doc.Tree.Len()
+		size += revisionSize * doc.Tree.Len()
 	}
 	return size
 }
 
+func sizeOfContent(content storage.Content) int {
+	return len(content.JSON) + 200*len(content.Attachments)
+}
+
 func collect(list rawjson.Value) (entries []rawjson.Value, err error) {
 	for entry := range list.Elements() {
-		if len(entries) == maxBulkDocuments {
-			return nil, errTooManyDocuments
+		if len(entries) == maxListLength {
+			return nil, errListTooLong
 		}
 		entries = append(entries, entry)
 	}
 	return entries, nil
+}
+
+// collectTexts returns nil for anything but an array of strings.
+func collectTexts(list rawjson.Value) ([]string, error) {
+	if _, err := collect(list); err != nil {
+		return nil, err
+	}
+	if texts, ok := list.Texts(); ok {
+		return texts, nil
+	}
+	return nil, nil
 }
 
 // reader answers a question, and says about how much memory the answer takes.

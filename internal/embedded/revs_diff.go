@@ -23,8 +23,8 @@ func (c *call) readRevisionLists() (all []revisionsOf, err error) {
 	}
 	revisions := 0
 	for key, list := range body.Members() {
-		if len(all) == maxBulkDocuments {
-			return nil, errTooManyDocuments
+		if len(all) == maxListLength {
+			return nil, errListTooLong
 		}
 		id, _ := key.Text()
 		revs, err := parseRevList(list)

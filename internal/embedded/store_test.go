@@ -164,3 +164,15 @@ func writeSample(t *testing.T) {
 	require.NoError(t, err)
 	require.NoError(t, os.WriteFile(samplePath(embedded.Format()), []byte(gzipped(t, string(data))), 0o600))
 }
+
+func TestABulkWriteThatFailsMidwaySaysWhatWasSaved(t *testing.T) {
+	c := freshDB(t)
+	failed := c.expect(412, "POST /db/_bulk_docs", bulk(10_001, func(i int) string {
+		if i < 10_000 {
+			return numbered(i)
+		}
+		return `{"_attachments":{"f":{"stub":true}}}`
+	}))
+	assert.Contains(t, failed.body, "the first 10000 documents")
+	assert.Equal(t, 10_000, c.page("GET /db", "").DocCount)
+}

@@ -41,6 +41,8 @@ func parseField(name string) (field, error) {
 	return f, nil
 }
 
+func (f field) size() int64 { return int64(len(f.name) + stepSize*len(f.path)) }
+
 // in returns the field's value. Without one, absent tells a missing member from a path that leads nowhere.
 func (f field) in(v rawjson.Value) (value rawjson.Value, absent bool) {
 	for _, step := range f.path {
@@ -58,10 +60,14 @@ func (f field) in(v rawjson.Value) (value rawjson.Value, absent bool) {
 	return v, false
 }
 
+// element takes only the plain spelling of a position. With "00" and "+0" too, a projection could repeat a value many times.
 func element(array rawjson.Value, step string) rawjson.Value {
 	n, err := strconv.Atoi(step)
+	if err != nil || strconv.Itoa(n) != step {
+		return nil
+	}
 	for value := range array.Elements() {
-		if n == 0 && err == nil {
+		if n == 0 {
 			return value
 		}
 		n--

@@ -1,9 +1,11 @@
 package mango
 
 import (
+	"bytes"
 	"cmp"
 	"crypto/sha256"
 	"encoding/hex"
+	"iter"
 	"net/http"
 	"slices"
 	"strings"
@@ -12,7 +14,14 @@ import (
 	"couchgate/internal/embedded/rawjson"
 )
 
-const designPrefix = "_design/"
+const (
+	designPrefix = "_design/"
+	// maxKeySize is where a key is cut, since an index may name one large value many times.
+	// Documents whose keys agree that far are in the order of their ids.
+	maxKeySize = 1 << 20
+	// valueGrowth is about how much larger a value is with its key.
+	valueGrowth = 10
+)
 
 // Index is a view of a design document whose language is "query".
 type Index struct {
@@ -21,7 +30,7 @@ type Index struct {
 	columns      order
 	// filter limits a partial index.
 	filter *Selector
-	// asked is the definition as the client wrote it.
+	// asked is the definition as the client or the design document has it.
 	asked rawjson.Value
 }
 
@@ -93,23 +102,43 @@ func parseFilter(definition rawjson.Value) (*Selector, error) {
 }
 
 // IndexesOf returns the indexes of a design document. Like CouchDB, it passes over those it cannot read.
-func IndexesOf(id string, design rawjson.Value) (indexes []*Index) {
-	if !design.Get("language").Is("query") {
+func IndexesOf(id string, design rawjson.Value) iter.Seq[*Index] {
+	return func(yield func(*Index) bool) {
+		if !design.Get("language").Is("query") {
+			return
+		}
+		for key, view := range design.Get("views").Members() {
+			name, _ := key.Text()
+			// The copy keeps an index from holding on to its whole design document.
+			if index := readView(id, name, bytes.Clone(view.Get("map"))); index != nil && !yield(index) {
+				return
+			}
+		}
+	}
+}
+
+func readView(id, name string, definition rawjson.Value) *Index {
+	fields := definition.Get("fields")
+	filter, err := parseFilter(definition)
+	if err != nil || fields.Kind() != rawjson.Object || count(fields) > maxFields {
 		return nil
 	}
-	for key, view := range design.Get("views").Members() {
-		index := &Index{Design: id}
-		index.Name, _ = key.Text()
-		var err error
-		index.filter, err = parseFilter(view.Get("map"))
-		for name, direction := range view.Get("map").Get("fields").Members() {
-			err = cmp.Or(err, index.columns.add(name, direction))
-		}
-		if err == nil && view.Get("map").Get("fields").Kind() == rawjson.Object {
-			indexes = append(indexes, index)
+	index := &Index{Design: id, Name: name, filter: filter, asked: definition}
+	for name, direction := range fields.Members() {
+		if index.columns.add(name, direction) != nil {
+			return nil
 		}
 	}
-	return indexes
+	return index
+}
+
+// Size is about how much memory the definition takes.
+func (index *Index) Size() int64 {
+	size := int64(2*nodeSize+len(index.Design)+len(index.Name)+valueGrowth*len(index.asked)) + index.filter.size
+	for _, column := range index.columns.fields {
+		size += column.size()
+	}
+	return size
 }
 
 // AddTo returns a design document, which may be nil, with the index in it.
@@ -169,9 +198,11 @@ func (index *Index) Key(doc rawjson.Value) []byte {
 		if value == nil {
 			return nil
 		}
-		key = appendKey(key, value)
+		if len(key) < maxKeySize {
+			key = appendKey(key, value)
+		}
 	}
-	return key
+	return key[:min(len(key), maxKeySize)]
 }
 
 // keyStart keeps every key, and every bound, from being empty.

@@ -2,6 +2,8 @@ package mango
 
 import (
 	"bytes"
+	"slices"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -24,6 +26,40 @@ func TestKeysAreInCouchDBsOrder(t *testing.T) {
 	}
 }
 
+func TestSmallRegularExpressionsCannotCompileToHugeOnes(t *testing.T) {
+	patterns := func(n int, pattern string) rawjson.Value {
+		return []byte(`{"$or":[` + strings.Repeat(`{"a":{"$regex":"`+pattern+`"}},`, n) + `{"a":1}]}`)
+	}
+	for _, fair := range []rawjson.Value{patterns(1000, "(?i)^some name$"), patterns(3, `^\\pL{1,100}$`)} {
+		_, err := ParseSelector(fair)
+		require.NoError(t, err)
+	}
+	for _, huge := range []rawjson.Value{patterns(1000, "a{1000}"), patterns(1, strings.Repeat("a{1000}", 1000)), patterns(5000, `\\pL`)} {
+		_, err := ParseSelector(huge)
+		assert.ErrorContains(t, err, "too complex")
+	}
+}
+
+func TestRepeatingAFieldDoesNotMultiplyItsValue(t *testing.T) {
+	text := `"` + strings.Repeat("x", 100_000) + `"`
+	index, err := ParseIndex([]byte(`{"index":{"fields":[` + strings.Repeat(`"a",`, 50) + `"a"]}}`))
+	require.NoError(t, err)
+	key := string(index.Key([]byte(`{"a":` + text + `}`)))
+	assert.LessOrEqual(t, len(key), 1<<20)
+	for _, operator := range []string{"$eq", "$gte", "$lte"} {
+		q, err := ParseQuery([]byte(`{"selector":{"a":{"` + operator + `":` + text + `}}}`))
+		require.NoError(t, err)
+		plan, err := q.Plan([]*Index{index})
+		require.NoError(t, err)
+		assert.Less(t, len(plan.To), 2<<20)
+		assert.True(t, plan.From <= key && key < plan.To, operator)
+	}
+
+	fields, err := ParseFields([]byte(`["a.0","a.00","a.+0","a.-0"]`))
+	require.NoError(t, err)
+	assert.JSONEq(t, `{"a":{"0":7}}`, string(fields.Project([]byte(`{"a":[7]}`))))
+}
+
 // FuzzQuery checks that the normal form means what the selector did, and that a plan's range never leaves a match out.
 func FuzzQuery(f *testing.F) {
 	for _, query := range []string{
@@ -34,7 +70,7 @@ func FuzzQuery(f *testing.F) {
 	} {
 		f.Add([]byte(query), []byte(`{"_id":"b","a":"xÉz","b":2,"c":[{"d":2}]}`))
 	}
-	indexes := IndexesOf("_design/i", []byte(`{"language":"query","views":{"a":{"map":{"fields":{"a":"asc"}}},"ab":{"map":{"fields":{"a":"asc","b":"asc"}}}}}`))
+	indexes := slices.Collect(IndexesOf("_design/i", []byte(`{"language":"query","views":{"a":{"map":{"fields":{"a":"asc"}}},"ab":{"map":{"fields":{"a":"asc","b":"asc"}}}}}`)))
 	require.Len(f, indexes, 2)
 	f.Fuzz(func(t *testing.T, queryText, docText []byte) {
 		body, queryErr := rawjson.Parse(bytes.Clone(queryText))
@@ -72,14 +108,16 @@ func FuzzIndexDefinition(f *testing.F) {
 		if err != nil {
 			return
 		}
-		IndexesOf("_design/any", body)
+		for stored := range IndexesOf("_design/any", body) {
+			require.Positive(t, stored.Size())
+		}
 		index, err := ParseIndex(body)
 		if err != nil {
 			return
 		}
 		design, err := index.AddTo(nil)
 		require.NoError(t, err)
-		stored := IndexesOf(index.Design, design)
+		stored := slices.Collect(IndexesOf(index.Design, design))
 		require.Len(t, stored, 1)
 		require.Equal(t, index.Signature(), stored[0].Signature())
 		require.Nil(t, index.RemoveFrom(design))

@@ -183,10 +183,13 @@ func (p *Plan) boundKeys(selector *Selector) {
 				p.narrow(limit, string(key), string(append(key, highest)), column)
 			}
 		}
+		p.From = p.From[:min(len(p.From), maxKeySize)] // Keys are cut there, and would be below it.
 		if fixed == nil {
 			return
 		}
-		prefix = append(prefix, fixed.argument.key...)
+		if prefix = append(prefix, fixed.argument.key...); len(prefix) >= maxKeySize {
+			return
+		}
 	}
 }
 

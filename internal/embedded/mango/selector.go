@@ -11,6 +11,10 @@ import (
 const (
 	maxSelectorSize = 4 << 20
 	maxConditions   = 10_000
+	// maxParsedSize bounds about how much memory a selector takes once it is parsed.
+	maxParsedSize = 32 << 20
+	// nodeSize is about that of a Selector, and stepSize that of one name in a field's path.
+	nodeSize, stepSize = 200, 32
 )
 
 // Selector is a condition in CouchDB's normal form: "$and" and "$or" over
@@ -26,6 +30,9 @@ type Selector struct {
 	argument operand
 	set      map[string]bool
 	pattern  *regexp.Regexp
+
+	// size, at the root, is about how much memory the whole takes beside its values.
+	size int64
 }
 
 // opposites are the operators that negate into another.
@@ -44,11 +51,29 @@ func ParseSelector(value rawjson.Value) (*Selector, error) {
 	case len(value) == len("{}"):
 		return &Selector{}, nil
 	}
-	s, err := scope{conditions: new(int)}.parse(value)
-	if err == nil && !s.isGroup() && s.field.name == "" {
+	spent := &budget{}
+	s, err := scope{budget: spent}.parse(value)
+	if err != nil {
+		return nil, err
+	}
+	if !s.isGroup() && s.field.name == "" {
 		return nil, refuse("invalid_selector", "One or more conditions is missing a field name.")
 	}
-	return s, err
+	s.size = spent.bytes
+	return s, nil
+}
+
+// budget is what one selector has used of its limits.
+type budget struct {
+	conditions int
+	bytes      int64
+}
+
+func (b *budget) spend(bytes int64) error {
+	if b.bytes += bytes; b.bytes > maxParsedSize {
+		return refuse("invalid_selector", "The selector is too complex: use fewer or simpler conditions and regular expressions")
+	}
+	return nil
 }
 
 func (s *Selector) isGroup() bool { return s.operator == "$and" || s.operator == "$or" }
@@ -58,11 +83,14 @@ type scope struct {
 	path    string
 	negated bool
 	// inElement is set below "$elemMatch" and its kin, where CouchDB's "$not" is plain logic.
-	inElement  bool
-	conditions *int
+	inElement bool
+	*budget
 }
 
 func (sc scope) parse(value rawjson.Value) (*Selector, error) {
+	if err := sc.spend(nodeSize); err != nil {
+		return nil, err
+	}
 	switch count(value) {
 	case 0:
 		return sc.parseOperator("$eq", value)
@@ -140,7 +168,7 @@ func badArgument(operator string, argument rawjson.Value) error {
 }
 
 func (sc scope) parseOperator(operator string, argument rawjson.Value) (s *Selector, err error) {
-	if *sc.conditions++; *sc.conditions > maxConditions {
+	if sc.conditions++; sc.conditions > maxConditions {
 		return nil, refuse("invalid_selector", "A selector is limited to %d conditions", maxConditions)
 	}
 	s = &Selector{operator: operator, argument: operand{value: argument}}
@@ -148,6 +176,9 @@ func (sc scope) parseOperator(operator string, argument rawjson.Value) (s *Selec
 		if s.field, err = parseField(sc.path); err != nil {
 			return nil, err
 		}
+	}
+	if err := sc.spend(nodeSize + s.field.size()); err != nil {
+		return nil, err
 	}
 	if err := s.prepare(sc); err != nil || !sc.negated {
 		return s, err
@@ -188,14 +219,13 @@ func (s *Selector) prepare(sc scope) (err error) {
 		_, _, valid = modulus(argument)
 	case "$regex":
 		text, ok := argument.Text()
-		if s.pattern, err = regexp.Compile(text); err != nil {
-			return refuse("bad_arg", "Bad argument for operator $regex (the embedded store takes RE2 syntax): %v", err)
+		if valid = ok; valid {
+			s.pattern, err = sc.compile(text)
 		}
-		valid = ok
 	case "$elemMatch", "$allMatch", "$keyMapMatch":
 		if valid = kind == rawjson.Object; valid {
 			s.children = make([]*Selector, 1)
-			s.children[0], err = scope{inElement: true, conditions: sc.conditions}.parse(argument)
+			s.children[0], err = scope{inElement: true, budget: sc.budget}.parse(argument)
 		}
 	case "$text", "$where", "$geoWithin", "$geoIntersects", "$near", "$nearSphere":
 		return refuse("not_supported", "Unsupported operator: %s", s.operator)

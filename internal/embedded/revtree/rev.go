@@ -51,9 +51,6 @@ func New(gen int64, hash string) (Rev, error) {
 	return Rev{gen, hash}, nil
 }
 
-// IsZero reports whether r is no revision.
-func (r Rev) IsZero() bool { return r == Rev{} }
-
 func (r Rev) String() string { return strconv.FormatInt(r.Gen, 10) + "-" + r.Hash }
 
 // Compare orders revisions by generation, then by hash.

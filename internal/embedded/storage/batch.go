@@ -7,15 +7,11 @@ import (
 	"couchgate/internal/embedded/revtree"
 )
 
-// batch changes documents of one database within a transaction. Each document
-// is read once and written once, however many edits it gets.
+// batch changes documents of one database within a transaction.
 type batch struct {
 	*tx
-	db     *Database
-	drafts map[string]*draft
-	// changed has the drafts to be saved, in the order of their first change.
-	changed []*draft
-	tally   tally
+	db    *Database
+	tally tally
 }
 
 // draft is a document being changed.
@@ -30,52 +26,40 @@ type draft struct {
 // writeBatch runs change on a batch and saves what it did.
 func (e *Engine) writeBatch(ctx context.Context, db DB, change func(*batch) error) error {
 	return e.writeDatabase(ctx, db, func(t *tx, d *Database) error {
-		b := &batch{tx: t, db: d, drafts: map[string]*draft{}}
-		bytes := d.Bytes
-		if err := change(b); err != nil || (len(b.changed) == 0 && d.Bytes == bytes) {
+		b, seq, bytes := &batch{tx: t, db: d}, d.Seq, d.Bytes
+		if err := change(b); err != nil || (d.Seq == seq && d.Bytes == bytes) {
 			return err
 		}
-		return b.save()
+		if d.Seq != seq {
+			b.announce(d.Name, "updated")
+		}
+		return b.saveTotals()
 	})
 }
 
-func (b *batch) draft(id string) (*draft, error) {
-	if d, ok := b.drafts[id]; ok {
-		return d, nil
-	}
+// revise reads a document, lets change work on it, and saves it if it changed.
+// Histories can be long, so a batch holds only one at a time.
+func (b *batch) revise(id string, change func(*draft) error) error {
 	stored, err := b.Document(b.db.ID, id, WithTree)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	d := &draft{id: id, stored: stored, tree: &revtree.Tree{}}
 	if stored != nil {
 		d.tree = stored.Tree
 	}
-	b.drafts[id] = d
-	return d, nil
+	if err := change(d); err != nil || !d.changed {
+		return err
+	}
+	return b.saveDocument(d)
 }
 
-func (b *batch) markChanged(d *draft) {
-	if !d.changed {
-		d.changed = true
-		b.changed = append(b.changed, d)
-	}
-}
-
-func (b *batch) save() error {
-	for _, d := range b.changed {
-		if err := b.saveDocument(d); err != nil {
-			return err
-		}
-	}
+func (b *batch) saveTotals() error {
 	if max(b.db.Seq, b.db.lastBody) >= MaxSeq {
 		return errCountersUsedUp
 	}
 	if err := b.tally.save(b.c, b.db.ID); err != nil {
 		return err
-	}
-	if len(b.changed) > 0 {
-		b.announce(b.db.Name, "updated")
 	}
 	return b.c.exec(`UPDATE databases SET seq = ?, purge_seq = ?, last_body = ?, live = ?, deleted = ?, bytes = ? WHERE id = ?`,
 		b.db.Seq, b.db.PurgeSeq, b.db.lastBody, b.db.Live, b.db.Deleted, b.db.Bytes, int64(b.db.ID))

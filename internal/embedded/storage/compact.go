@@ -98,9 +98,13 @@ func (b *batch) compactDocument(doc *Document) error {
 func (e *Engine) Purge(ctx context.Context, db DB, asked map[string][]revtree.Rev) (map[string][]string, error) {
 	defer e.wakeJanitor()
 	purged := map[string][]string{}
-	return purged, e.writeBatch(ctx, db, func(b *batch) (err error) {
+	return purged, e.writeBatch(ctx, db, func(b *batch) error {
 		for id, revs := range asked {
-			if purged[id], err = b.purge(id, revs); err != nil {
+			err := b.revise(id, func(d *draft) (err error) {
+				purged[id], err = b.purge(d, revs)
+				return err
+			})
+			if err != nil {
 				return err
 			}
 		}
@@ -108,11 +112,7 @@ func (e *Engine) Purge(ctx context.Context, db DB, asked map[string][]revtree.Re
 	})
 }
 
-func (b *batch) purge(id string, revs []revtree.Rev) ([]string, error) {
-	d, err := b.draft(id)
-	if err != nil {
-		return nil, err
-	}
+func (b *batch) purge(d *draft, revs []revtree.Rev) ([]string, error) {
 	purged, leaves := []string{}, map[int]bool{}
 	for _, rev := range revs {
 		if i := d.tree.Find(rev); i != revtree.None && d.tree.At(i).IsLeaf() && !leaves[i] {
@@ -123,9 +123,9 @@ func (b *batch) purge(id string, revs []revtree.Rev) ([]string, error) {
 		return purged, nil
 	}
 	b.db.PurgeSeq++
-	b.markChanged(d)
+	d.changed = true
 	if err := b.dropBodies(d.tree.Purge(leaves)); err != nil {
 		return nil, err
 	}
-	return purged, b.c.exec(`DELETE FROM index_entries WHERE idx IN (SELECT id FROM indexes WHERE db = ?) AND id = ?`, int64(b.db.ID), id)
+	return purged, b.c.exec(`DELETE FROM index_entries WHERE idx IN (SELECT id FROM indexes WHERE db = ?) AND id = ?`, int64(b.db.ID), d.id)
 }

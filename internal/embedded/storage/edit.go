@@ -16,8 +16,6 @@ import (
 // ErrConflict refuses an edit whose parent is not a leaf.
 var ErrConflict = apierr.Conflict("Document update conflict.")
 
-var errLocalRev = apierr.BadRequest("Invalid rev format")
-
 // Edit is a revision to store.
 type Edit struct {
 	ID string
@@ -37,30 +35,44 @@ type Result struct {
 	Err *apierr.Error
 }
 
-// Update applies edits in order and gives each a Result. Replicated edits bring
-// their own revisions and never conflict. After an error nothing has been stored.
+// Update applies each document's edits in order, and gives each edit a Result. Replicated edits
+// bring their own revisions and never conflict. After an error nothing has been stored.
 func (e *Engine) Update(ctx context.Context, db DB, edits []*Edit, replicated bool) ([]Result, error) {
-	results := make([]Result, len(edits))
-	err := e.writeBatch(ctx, db, func(b *batch) (err error) {
-		for i, edit := range edits {
-			if results[i], err = b.apply(edit, replicated); err != nil {
+	results, groups := make([]Result, len(edits)), groupByDocument(edits)
+	return results, e.writeBatch(ctx, db, func(b *batch) error {
+		for _, group := range groups {
+			err := b.revise(edits[group[0]].ID, func(d *draft) (err error) {
+				for i := 0; i < len(group) && err == nil; i++ {
+					results[group[i]], err = b.apply(d, edits[group[i]], replicated)
+				}
+				return err
+			})
+			if err != nil {
 				return err
 			}
 		}
 		return nil
 	})
-	return results, err
 }
 
-func (b *batch) apply(edit *Edit, replicated bool) (Result, error) {
-	if strings.HasPrefix(edit.ID, LocalPrefix) {
+// groupByDocument returns the positions of each document's edits, so that it is read once and written once.
+func groupByDocument(edits []*Edit) (groups [][]int) {
+	groupOf := make(map[string]int, len(edits))
+	for i, edit := range edits {
+		if group, seen := groupOf[edit.ID]; seen {
+			groups[group] = append(groups[group], i)
+		} else {
+			groupOf[edit.ID], groups = len(groups), append(groups, []int{i})
+		}
+	}
+	return groups
+}
+
+func (b *batch) apply(d *draft, edit *Edit, replicated bool) (Result, error) {
+	switch {
+	case strings.HasPrefix(edit.ID, LocalPrefix):
 		return b.putLocal(edit)
-	}
-	d, err := b.draft(edit.ID)
-	if err != nil {
-		return Result{}, err
-	}
-	if replicated {
+	case replicated:
 		return Result{Rev: edit.Path[0].String()}, b.merge(d, edit)
 	}
 	return b.extend(d, edit)
@@ -68,9 +80,7 @@ func (b *batch) apply(edit *Edit, replicated bool) (Result, error) {
 
 func (b *batch) merge(d *draft, edit *Edit) error {
 	tip, changed := d.tree.Graft(edit.Path)
-	if changed {
-		b.markChanged(d)
-	}
+	d.changed = d.changed || changed
 	// An ancestor that arrives late is not worth failing for, should its stubs have been compacted away.
 	if node := d.tree.At(tip); node.Body != 0 || (!node.IsLeaf() && edit.hasStubs()) {
 		return nil
@@ -157,7 +167,7 @@ func (b *batch) fill(d *draft, position int, edit *Edit) (err error) {
 	node := d.tree.At(position)
 	node.Deleted = edit.Deleted
 	node.Body, err = b.addBody(edit.Content)
-	b.markChanged(d)
+	d.changed = true
 	return err
 }
 

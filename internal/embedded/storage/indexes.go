@@ -80,8 +80,9 @@ func (step *indexStep) read(s Snapshot, d *Database, keyOf func(*Document) []byt
 	size := 0
 	step.to = d.Seq
 	return s.Changes(d.ID, step.from, false, WithContent, func(doc *Document) (bool, error) {
-		step.entries = append(step.entries, Entry{string(keyOf(doc)), doc.ID})
-		if size += len(doc.Content.JSON); len(step.entries) < stepRows && size < stepBytes {
+		key := keyOf(doc)
+		step.entries = append(step.entries, Entry{string(key), doc.ID})
+		if size += len(doc.Content.JSON) + len(key); len(step.entries) < stepRows && size < stepBytes {
 			return true, nil
 		}
 		step.to = doc.Seq

@@ -1,6 +1,13 @@
 package storage
 
-import "strconv"
+import (
+	"strconv"
+
+	"couchgate/internal/apierr"
+)
+
+// ErrRevFormat refuses a revision that cannot be read, in CouchDB's words.
+var ErrRevFormat = apierr.BadRequest("Invalid rev format")
 
 // LocalPrefix starts the id of a document that has no history and never replicates.
 const LocalPrefix = "_local/"
@@ -33,7 +40,7 @@ func (b *batch) putLocal(edit *Edit) (Result, error) {
 	if len(edit.Path) > 0 {
 		previous, err := strconv.ParseUint(edit.Path[0].Hash, 10, 62)
 		if err != nil {
-			return Result{Err: errLocalRev}, nil // The document is refused; the batch goes on.
+			return Result{Err: ErrRevFormat}, nil // The document is refused; the batch goes on.
 		}
 		rev = int64(previous)
 	}
