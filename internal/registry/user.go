@@ -4,6 +4,7 @@ import (
 	"slices"
 	"strings"
 	"time"
+	"unicode"
 
 	"couchgate/internal/ident"
 )
@@ -55,8 +56,16 @@ func (e Email) Is(address string) bool {
 	return e.Address != "" && NormalEmail(e.Address) == NormalEmail(address)
 }
 
-// NormalEmail is the form in which addresses are unique.
-func NormalEmail(address string) string { return strings.ToLower(strings.TrimSpace(address)) }
+// NormalEmail is the form in which addresses are unique. Letters such as İ and the Kelvin sign
+// stay as they are: their lower case is another letter's, and would make this someone else's address.
+func NormalEmail(address string) string {
+	return strings.Map(func(r rune) rune {
+		if lower := unicode.ToLower(r); unicode.ToUpper(lower) == r {
+			return lower
+		}
+		return r
+	}, strings.TrimSpace(address))
+}
 
 // Credentials is what a password sign-in needs.
 type Credentials struct {

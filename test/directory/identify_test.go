@@ -131,6 +131,18 @@ func TestOnlyAVerifiedEmailBecomesTheIdentifiedUser(t *testing.T) {
 	assert.Equal(t, "user_second", second.Get(t, "/__users/me").Want(200).String("_id"))
 }
 
+func TestALookAlikeAddressIsAnotherAddress(t *testing.T) {
+	provider := issuer.Start(t)
+	o := open(t, "--issuer", provider.URL)
+	id := o.identify(t, doc{"email": "kim@gït.example"}).Want(201).String("data.userId")
+	signIn := func(sub, address string) string {
+		return o.anyone.WithToken(provider.Token(sub, doc{"email": address, "email_verified": true})).Get(t, "/__users/me").Want(200).String("_id")
+	}
+	assert.Equal(t, "user_dotted", signIn("dotted", "k\u0130m@gït.example"))
+	assert.Equal(t, "user_kelvin", signIn("kelvin", "\u212aim@gït.example"))
+	assert.Equal(t, id, signIn("kim", "KIM@GÏT.example"))
+}
+
 func TestAClaimOnAnAddressNeitherBlocksNorCapturesItsOwner(t *testing.T) {
 	o := open(t)
 	squatter := o.create(t, "squatter")
