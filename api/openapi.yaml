@@ -778,6 +778,7 @@ paths:
       security: []
       responses:
         "200": {$ref: "#/components/responses/Healthy"}
+        "500": {$ref: "#/components/responses/UsersError"}
         default: {$ref: "#/components/responses/CouchError"}
   /_up:
     get:

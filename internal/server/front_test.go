@@ -7,6 +7,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"net/http/httptest"
 	"net/url"
 	"regexp"
 	"strings"
@@ -22,6 +23,7 @@ import (
 	"couchgate/internal/config"
 	"couchgate/internal/metrics"
 	"couchgate/internal/urlpath"
+	"couchgate/test/harness"
 )
 
 const (
@@ -120,6 +122,17 @@ func countBody(c echo.Context) error {
 		return apierr.Unavailable("the store", err) // A handler need not know what went wrong.
 	}
 	return c.JSON(200, n)
+}
+
+func TestAFaultInTheHealthCheckHasACodeAndAMessage(t *testing.T) {
+	f := newFront(config.Serve{ClientTimeout: testClientTimeout}, newLogs(io.Discard, config.Serve{}), metrics.New())
+	f.open(func(e *echo.Echo) { e.GET(healthPath, func(echo.Context) error { panic("a secret") }) })
+	server := httptest.NewServer(f)
+	defer server.Close()
+	reply := harness.NewClient(server.URL).Get(t, healthPath).Want(500)
+	assert.Equal(t, "INTERNAL_ERROR", reply.String("code"))
+	assert.NotEmpty(t, reply.String("message"))
+	assert.NotContains(t, reply.Text(), "secret")
 }
 
 func TestSenderIsCutOffOnlyWhenTooSlow(t *testing.T) {

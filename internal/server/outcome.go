@@ -63,7 +63,13 @@ func (*front) writeError(err error, c echo.Context) {
 	for _, name := range []string{"Content-Length", "Content-Encoding", "Content-Range", "Etag"} {
 		delete(c.Response().Header(), name)
 	}
-	publicError(err).Write(c.Response())
+	e := publicError(err)
+	if c.Path() == healthPath && e.Status == http.StatusInternalServerError {
+		// The route belongs to the users API, whose errors have this form.
+		e.WriteAs(c.Response(), map[string]string{"code": "INTERNAL_ERROR", "message": e.Reason})
+		return
+	}
+	e.Write(c.Response())
 }
 
 // publicError also covers Echo's own errors, such as its 404 and 405.
