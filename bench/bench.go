@@ -131,14 +131,17 @@ func each(n, workers int, work func(i int)) {
 	}
 }
 
-// interleave gives each contender a turn in every round, and starts each round
-// with another, so that a drift in the machine's speed falls on all alike.
+// interleave gives each contender a turn in every round. Each round starts with another, and every
+// second one runs backwards, so that a drift in the machine's speed and a forerunner's leftovers fall on all alike.
 func interleave[C, R any](b *bench, rounds int, contenders []C, measure func(C) R) [][]R {
 	results := make([][]R, len(contenders))
 	for round := range rounds {
 		for turn := range contenders {
 			check(context.Cause(b.ctx))
-			i := (round + turn) % len(contenders)
+			if round%2 == 1 {
+				turn = len(contenders) - 1 - turn
+			}
+			i := (round/2 + turn) % len(contenders)
 			results[i] = append(results[i], measure(contenders[i]))
 		}
 	}

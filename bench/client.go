@@ -148,12 +148,15 @@ func (l load) run(window time.Duration) throughput {
 	return throughput{n / took.Seconds(), float64((l.server.cpuTime() - cpu).Microseconds()) / n}
 }
 
-// race warms the loads up, and then runs them interleaved.
+// race warms the loads up, and then runs them interleaved. Each turn has a lead-in that is not counted.
 func (b *bench) race(loads ...load) [][]throughput {
 	for _, l := range loads {
-		l.run(b.window / 2)
+		l.run(b.window)
 	}
-	return interleave(b, b.rounds, loads, func(l load) throughput { return l.run(b.window) })
+	return interleave(b, b.rounds, loads, func(l load) throughput {
+		l.run(b.window / 4)
+		return l.run(b.window)
+	})
 }
 
 func timed(work func()) time.Duration {

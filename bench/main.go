@@ -86,7 +86,7 @@ func main() {
 	rounds := flag.Int("rounds", 0, "how often to repeat each measurement, in place of the scale's own number")
 	binary := flag.String("binary", "", "a couchgate to measure, in place of building one")
 	chart := flag.String("chart", "bin/wake-up.svg", "where to write the chart of wake-up times")
-	limit := flag.Duration("limit", 20*time.Minute, "give up after this long")
+	limit := flag.Duration("limit", time.Hour, "give up after this long")
 	flag.Parse()
 
 	b := &bench{scale: fullScale, binary: *binary, chart: *chart}
