@@ -1,9 +1,12 @@
 package virtual
 
 import (
+	"bytes"
 	"encoding/json"
 	"net/http"
 	"net/url"
+	"strconv"
+	"sync"
 	"unicode/utf8"
 
 	"github.com/labstack/echo/v4"
@@ -82,7 +85,31 @@ func reply(c echo.Context, status int, body any) error {
 	if err != nil {
 		return err
 	}
+	return replyJSON(c, status, data)
+}
+
+// replyArray sends values that are encoded already, which json.Marshal would parse again.
+func replyArray(c echo.Context, values [][]byte) error {
+	buffer, _ := arrayBuffers.Get().(*bytes.Buffer)
+	defer arrayBuffers.Put(buffer)
+	buffer.Reset()
+	buffer.WriteByte('[')
+	for i, value := range values {
+		if i > 0 {
+			buffer.WriteByte(',')
+		}
+		buffer.Write(value)
+	}
+	buffer.WriteByte(']')
+	return replyJSON(c, http.StatusOK, buffer.Bytes())
+}
+
+var arrayBuffers = sync.Pool{New: func() any { return new(bytes.Buffer) }}
+
+func replyJSON(c echo.Context, status int, data []byte) error {
 	keepPrivate(c)
+	// Without a length, a reply above 2 KiB is chunked, which takes one more packet.
+	c.Response().Header().Set("Content-Length", strconv.Itoa(len(data)))
 	return c.JSONBlob(status, data)
 }
 

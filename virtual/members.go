@@ -26,14 +26,14 @@ func (t *tenantTable) listMembers(c echo.Context) error {
 	if err != nil {
 		return err
 	}
+	users, err := t.Registry.MembersOf(c.Request().Context(), tenant.Tenant)
+	if err != nil {
+		return err
+	}
 	members := make([]member, 0, len(tenant.Members))
 	for i, m := range tenant.Members {
-		user, err := t.Registry.User(c.Request().Context(), m.User)
-		if err != nil {
-			return err
-		}
 		// A deleted user keeps their place, for their restoring, but is not shown.
-		if user != nil && !user.Deleted() {
+		if user := users[i]; user != nil && !user.Deleted() {
 			place := tenant.MembershipOf(&tenant.Members[i])
 			members = append(members, member{m.User, user.Name, place.Role, registry.Timestamp(place.JoinedAt)})
 		}

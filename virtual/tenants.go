@@ -2,7 +2,6 @@ package virtual
 
 import (
 	"context"
-	"net/http"
 	"regexp"
 
 	"github.com/labstack/echo/v4"
@@ -141,11 +140,11 @@ func (t *tenantTable) list(c echo.Context) error {
 	if err != nil {
 		return err
 	}
-	documents := make([]any, len(tenants))
+	documents := make([][]byte, len(tenants))
 	for i, tenant := range tenants {
-		documents[i] = tenant.Document()
+		documents[i] = tenant.(tenantRecord).DocumentJSON()
 	}
-	return reply(c, http.StatusOK, documents)
+	return replyArray(c, documents)
 }
 
 func (t *tenantTable) post(c echo.Context) error {

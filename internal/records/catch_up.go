@@ -5,11 +5,17 @@ import (
 	"time"
 )
 
+// progress is a complete read of the changes: when it began, and the database's sequence then.
+type progress struct {
+	began time.Time
+	seq   string
+}
+
 // CatchUp returns once the cache reflects every change made before that moment.
 // All who ask share one read of the changes, and a read that began after the moment makes another needless.
 func (d *DB) CatchUp(ctx context.Context, moment time.Time) error {
 	for {
-		if began := d.caughtUp.Load(); began != nil && began.After(moment) {
+		if last := d.caughtUp.Load(); last != nil && last.began.After(moment) {
 			return nil
 		}
 		// One caller hanging up must not fail the others.
@@ -30,13 +36,23 @@ func (d *DB) readToEnd(ctx context.Context) error {
 	defer cancel()
 	began, at := time.Now(), d.since.Load()
 	// Without the feed nothing is read from the cache, so there is nothing to catch up.
-	for more := at != nil; more; {
+	if at == nil {
+		d.caughtUp.Store(&progress{began: began})
+		return nil
+	}
+	// Mostly nothing has changed, and CouchDB says so here for less than half the work.
+	stats, err := d.store.Stats(ctx)
+	if err != nil {
+		return unavailable(err)
+	}
+	last := d.caughtUp.Load()
+	for more := last == nil || last.seq == "" || last.seq != stats.UpdateSeq; more; {
 		next, full, err := d.poll(ctx, *at, "normal")
 		if err != nil {
 			return err
 		}
 		at, more = &next, full
 	}
-	d.caughtUp.Store(&began)
+	d.caughtUp.Store(&progress{began, stats.UpdateSeq})
 	return nil
 }

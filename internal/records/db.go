@@ -30,9 +30,8 @@ type DB struct {
 	locks    keyLocks
 	watchers watchers
 	// since is where the change feed stands; nil while it is lost.
-	since atomic.Pointer[string]
-	// caughtUp is when the latest complete read of the changes began.
-	caughtUp atomic.Pointer[time.Time]
+	since    atomic.Pointer[string]
+	caughtUp atomic.Pointer[progress]
 
 	stop    context.CancelFunc
 	stopped sync.WaitGroup

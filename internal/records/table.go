@@ -10,6 +10,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/go-kivik/kivik/v4"
+	"golang.org/x/sync/errgroup"
 )
 
 // longestID is above any id that is ever written, and fits a URL when escaped.
@@ -64,6 +65,29 @@ func (t *Table[T, P]) Get(ctx context.Context, key string) (*T, error) {
 	return t.Fresh(ctx, key)
 }
 
+// GetAll is Get for each key. It reads several of those that are not cached at once.
+func (t *Table[T, P]) GetAll(ctx context.Context, keys []string) ([]*T, error) {
+	const atOnce = 8
+	found := make([]*T, len(keys))
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(atOnce)
+	for i, key := range keys {
+		if value, ok := t.db.cache.get(t.DocID(key)); ok {
+			found[i], _ = value.(*T)
+			continue
+		}
+		group.Go(func() (err error) {
+			// Fresh would start a read that outlives a caller who has gone.
+			if err = ctx.Err(); err != nil {
+				return unavailable(err)
+			}
+			found[i], err = t.Fresh(ctx, key)
+			return err
+		})
+	}
+	return found, group.Wait()
+}
+
 // Fresh is Get past the cache.
 func (t *Table[T, P]) Fresh(ctx context.Context, key string) (*T, error) {
 	const catchUpTries, catchUpWait = 4, 50 * time.Millisecond
@@ -74,11 +98,7 @@ func (t *Table[T, P]) Fresh(ctx context.Context, key string) (*T, error) {
 			if err != nil {
 				return nil, err
 			}
-			found := 0
-			if record != nil {
-				found = generation(P(record).meta().StoreRev)
-			}
-			if behind := t.db.cache.put(id, began, found, record, size); !behind || try == catchUpTries {
+			if behind := t.keep(id, began, record, size); !behind || try == catchUpTries {
 				return record, nil
 			}
 			if err := pause(ctx, catchUpWait); err != nil {
@@ -88,6 +108,17 @@ func (t *Table[T, P]) Fresh(ctx context.Context, key string) (*T, error) {
 	})
 	record, _ := value.(*T)
 	return record, err
+}
+
+// keep caches a record, or its absence. A record with a method Freeze is told that it will not change again.
+func (t *Table[T, P]) keep(id string, began uint64, record *T, size int) (behind bool) {
+	if record == nil {
+		return t.db.cache.put(id, began, 0, record, size)
+	}
+	if freezer, ok := any(record).(interface{ Freeze() }); ok {
+		freezer.Freeze()
+	}
+	return t.db.cache.put(id, began, generation(P(record).meta().StoreRev), record, size)
 }
 
 // Load returns a copy of the stored record for the caller to change and Put, or nil if there is none.

@@ -28,6 +28,8 @@ type Tenant struct {
 	Ended []string `json:"ended,omitempty"`
 	// Purged marks what is left of an erased tenant: its id, which is never used again, and its history.
 	Purged bool `json:"purged,omitempty"`
+
+	large *largeTeam
 }
 
 // Member is one user's entry in a tenant.
@@ -42,6 +44,9 @@ type Member struct {
 }
 
 func (t *Tenant) member(user ident.UserID) *Member {
+	if t.large != nil {
+		return t.large.members()[user]
+	}
 	for i := range t.Members {
 		if t.Members[i].User == user {
 			return &t.Members[i]

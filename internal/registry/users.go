@@ -28,6 +28,15 @@ func (r *Registry) FreshUser(ctx context.Context, id ident.UserID) (*User, error
 	return notAlias(r.users.Fresh(ctx, string(id)))
 }
 
+// MembersOf is User for each of a tenant's members, in their order.
+func (r *Registry) MembersOf(ctx context.Context, tenant *Tenant) ([]*User, error) {
+	ids := make([]string, len(tenant.Members))
+	for i := range tenant.Members {
+		ids[i] = string(tenant.Members[i].User)
+	}
+	return r.users.GetAll(ctx, ids)
+}
+
 func notAlias(user *User, err error) (*User, error) {
 	if err != nil || user == nil || user.AliasOf != "" {
 		return nil, err

@@ -1,0 +1,41 @@
+package registry
+
+import (
+	"sync"
+
+	"couchgate/internal/ident"
+)
+
+// largeTeamSize is where searching the members, or listing them, starts to show in a request's cost.
+const largeTeamSize = 32
+
+// largeTeam is what every member's requests would otherwise work out again from a cached tenant.
+type largeTeam struct {
+	members  func() map[ident.UserID]*Member
+	document func() []byte
+}
+
+// Freeze is the cache's word that the record will not change again.
+func (t *Tenant) Freeze() {
+	if len(t.Members) < largeTeamSize {
+		return
+	}
+	t.large = &largeTeam{
+		document: sync.OnceValue(func() []byte { return encode(t.Document()) }),
+		members: sync.OnceValue(func() map[ident.UserID]*Member {
+			byUser := make(map[ident.UserID]*Member, len(t.Members))
+			for i := range t.Members {
+				byUser[t.Members[i].User] = &t.Members[i]
+			}
+			return byUser
+		}),
+	}
+}
+
+// DocumentJSON is Document, encoded. The bytes may be shared.
+func (t *Tenant) DocumentJSON() []byte {
+	if t.large != nil {
+		return t.large.document()
+	}
+	return encode(t.Document())
+}
