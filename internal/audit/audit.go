@@ -4,6 +4,7 @@ package audit
 import (
 	"context"
 	"log/slog"
+	"time"
 
 	"couchgate/internal/ident"
 )
@@ -23,5 +24,9 @@ func Record(ctx context.Context, log *slog.Logger, action string, attrs ...any) 
 	} else if caller := ident.CallerOf(ctx); caller != nil {
 		actor = string(caller.User)
 	}
-	log.InfoContext(ctx, "audit", append([]any{"action", action, "actor", actor}, attrs...)...)
+	line := slog.NewRecord(time.Now(), slog.LevelInfo, "audit", 0)
+	line.Add("action", action, "actor", actor)
+	line.Add(attrs...)
+	// Straight to the handler, so that no log level drops it. A log that cannot be written has nobody to tell.
+	_ = log.Handler().Handle(ctx, line)
 }

@@ -62,6 +62,13 @@ func TestLogLevelAndTextFormat(t *testing.T) {
 	assert.Empty(t, server.Stderr())
 }
 
+func TestNoLogLevelDropsAnAuditLine(t *testing.T) {
+	t.Parallel()
+	server := harness.Start(t, "--dev", "--log-level=error")
+	server.User(t, "alice").Post(t, "/__tenants", harness.Doc{"name": "Band"}).Want(200)
+	server.WaitLog(`"action":"tenant_created","actor":"user_alice"`)
+}
+
 func TestMetrics(t *testing.T) {
 	t.Parallel()
 	server := harness.Start(t, "--dev", "--metrics-listen", "127.0.0.1:0")
