@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"os"
 
 	"github.com/alecthomas/kong"
 
@@ -17,6 +18,9 @@ type serveCommand struct {
 	config.Serve `embed:""`
 }
 
-func (c *serveCommand) Run(ctx context.Context, out terminal) error {
-	return server.Run(ctx, c.Serve, server.Options{Version: buildVersion(), Banner: out.stdout, Log: out.stderr})
+func (c *serveCommand) Run(ctx context.Context, out terminal, parsed *kong.Context) error {
+	return server.Run(ctx, c.Serve, server.Options{
+		Version: buildVersion(), Banner: out.stdout, Log: out.stderr,
+		UnknownVariables: config.UnknownVariables(parsed.Model, os.Environ()),
+	})
 }

@@ -70,12 +70,9 @@ func refuseEmptyLists(ctx *kong.Context) error {
 // withoutSecrets rewords the errors in which kong would quote a secret from the command line.
 func withoutSecrets(err error, parser *kong.Kong, args []string) error {
 	secret := map[string]bool{}
-	_ = kong.Visit(parser.Model, func(node kong.Visitable, next kong.Next) error { // The visitor returns no error.
-		if flag, ok := node.(*kong.Flag); ok && flag.Tag.Has("secret") {
-			secret["--"+flag.Name] = true
-		}
-		return next(nil)
-	})
+	for _, flag := range allFlags(parser.Model) {
+		secret["--"+flag.Name] = secret["--"+flag.Name] || flag.Tag.Has("secret")
+	}
 	for i, arg := range args {
 		name, _, joined := strings.Cut(arg, "=")
 		if !secret[name] {
@@ -97,4 +94,15 @@ func withoutSecrets(err error, parser *kong.Kong, args []string) error {
 		return errors.New("unexpected argument: a URL needs a flag before it, such as --couchdb-url")
 	}
 	return err
+}
+
+// allFlags lists the flags of every command.
+func allFlags(app *kong.Application) (flags []*kong.Flag) {
+	_ = kong.Visit(app, func(node kong.Visitable, next kong.Next) error { // The visitor returns no error.
+		if flag, ok := node.(*kong.Flag); ok {
+			flags = append(flags, flag)
+		}
+		return next(nil)
+	})
+	return flags
 }

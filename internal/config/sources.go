@@ -48,6 +48,20 @@ func variableOf(flag string) string {
 	return "COUCHGATE_" + strings.ToUpper(strings.ReplaceAll(flag, "-", "_"))
 }
 
+// UnknownVariables lists the names in an environment that look like settings, and are no command's.
+func UnknownVariables(app *kong.Application, environment []string) (unknown []string) {
+	known := map[string]bool{}
+	for _, flag := range allFlags(app) {
+		known[variableOf(flag.Name)] = true
+	}
+	for _, variable := range environment {
+		if name, _, _ := strings.Cut(variable, "="); strings.HasPrefix(name, variableOf("")) && !known[name] {
+			unknown = append(unknown, name)
+		}
+	}
+	return unknown
+}
+
 // resolve is a kong resolver.
 func (s *sources) resolve(ctx *kong.Context, _ *kong.Path, flag *kong.Flag) (any, error) {
 	if s.file == nil {

@@ -17,7 +17,9 @@ func printBanner(w io.Writer, settings config.Serve, version, url, store string)
 	if settings.Dev {
 		fmt.Fprintf(&text, "  Demo:     %s/__demo/\n", url)
 	}
-	fmt.Fprintf(&text, "  Console:  %s/__console/\n", url)
+	if settings.UsersAPI {
+		fmt.Fprintf(&text, "  Console:  %s/__console/\n", url)
+	}
 	if len(settings.Apps)+len(settings.SelfService)+len(settings.SharedDBs) == 0 {
 		text.WriteString("\nThere is no database to sync yet. Name one with --app.\n")
 	}

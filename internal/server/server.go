@@ -9,6 +9,7 @@ import (
 	"errors"
 	"io"
 	"log/slog"
+	"strings"
 	"time"
 
 	"couchgate/internal/config"
@@ -21,6 +22,8 @@ type Options struct {
 	// Banner gets the few lines that tell a person where to go next.
 	Banner io.Writer
 	Log    io.Writer
+	// UnknownVariables only get a warning, since Kubernetes sets some for a service named couchgate.
+	UnknownVariables []string
 }
 
 // Run serves until ctx ends, and then lets running requests finish. The port
@@ -28,6 +31,9 @@ type Options struct {
 func Run(ctx context.Context, settings config.Serve, options Options) error {
 	logs := newLogs(options.Log, settings)
 	defer logs.close()
+	if len(options.UnknownVariables) > 0 {
+		logs.main.Warn("unknown_variables_ignored", "names", strings.Join(options.UnknownVariables, " "))
+	}
 	measured := metrics.New()
 	front := newFront(settings, logs, measured)
 

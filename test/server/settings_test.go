@@ -13,6 +13,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 
 	"couchgate/test/harness"
+	"couchgate/test/issuer"
 )
 
 func writeFile(t *testing.T, name, content string) string {
@@ -79,6 +80,15 @@ func TestWrongSettingStopsTheStartAndCreatesNothing(t *testing.T) {
 		assert.Empty(t, result.Stdout)
 	}
 	assert.NoDirExists(t, store.DataDir)
+}
+
+func TestAMisspeltVariableIsNamedInTheLog(t *testing.T) {
+	t.Parallel()
+	server := harness.NewStore(t).WithEnv("COUCHGATE_AUDIANCE=a-value", "COUCHGATE_APP=notes", "COUCHGATE_FROM=for-import").Start(t, "--issuer", issuer.Start(t).URL)
+	warnings := server.Logged("unknown_variables_ignored")
+	require.Len(t, warnings, 1)
+	assert.Equal(t, "COUCHGATE_AUDIANCE", warnings[0].String("names"))
+	assert.NotContains(t, server.Stdout(), "__console", "the console is off")
 }
 
 func TestVersionAndHelp(t *testing.T) {
