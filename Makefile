@@ -34,7 +34,7 @@ soak: node-packages chromium test-binary
 	COUCHGATE_SOAK=1 $(GO_TEST) -count=1 -timeout=3h $(TESTFLAGS) ./...
 	@set -e; git grep --untracked -o '^func Fuzz[[:alnum:]_]*' -- '*_test.go' | while IFS=': ' read -r file _ name; do \
 		echo "$$name in $$file"; \
-		go test -run='^$$' -fuzz="^$$name\$$" -fuzztime=$(FUZZTIME) "./$$(dirname "$$file")"; \
+		go test -run='^$$' -fuzz="^$$name\$$" -fuzztime=$(FUZZTIME) -fuzzminimizetime=10s "./$$(dirname "$$file")"; \
 	done
 
 dist:
