@@ -46,9 +46,9 @@ type Options struct {
 	BasePath string
 	// Version is couchgate's, for the roots to tell.
 	Version string
-	// MaxRequestSize is the largest forwarded body in bytes. The default is 256 MiB.
+	// MaxRequestSize is the largest forwarded body in bytes.
 	MaxRequestSize int64
-	// MaxDatabases is how many databases a tenant may have. The default is 100.
+	// MaxDatabases is how many databases a tenant may have.
 	MaxDatabases int
 }
 
@@ -65,9 +65,6 @@ type Proxy struct {
 
 // New checks the databases' names and publishes the design documents.
 func New(ctx context.Context, opts Options) (*Proxy, error) {
-	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
-	opts.MaxRequestSize = cmp.Or(opts.MaxRequestSize, 256<<20)
-	opts.MaxDatabases = cmp.Or(opts.MaxDatabases, 100)
 	p := &Proxy{opts: opts, ready: bounded.New[databaseKey, *database](maxReady)}
 	p.catalog = catalog.Catalog{Apps: opts.Apps, SelfService: opts.SelfService, Shared: opts.Shared}
 	if err := p.checkNames(); err != nil {

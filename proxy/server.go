@@ -18,6 +18,7 @@ import (
 	"couchgate/acl"
 	"couchgate/internal/apierr"
 	"couchgate/internal/ident"
+	"couchgate/internal/keyrange"
 )
 
 const (
@@ -128,30 +129,19 @@ func (p *Proxy) allDatabases(v *visit) ([]string, error) {
 
 // page applies the parameters of _all_dbs to sorted names.
 func page(names []string, query url.Values) ([]string, error) {
-	direction := 1
-	if query.Get("descending") == "true" {
-		direction = -1
-		slices.Reverse(names)
-	}
-	for bound, beyond := range map[string]int{"start": -direction, "end": direction} {
-		given := cmp.Or(query.Get(bound+"key"), query.Get(bound+"_key"))
-		if given == "" {
-			continue
-		}
-		var key string
-		if json.Unmarshal([]byte(given), &key) != nil {
+	asked := keyrange.Range{InclusiveEnd: query.Get("inclusive_end") != "false", Descending: query.Get("descending") == "true"}
+	for bound, key := range map[string]**string{"start": &asked.Start, "end": &asked.End} {
+		if given := cmp.Or(query.Get(bound+"key"), query.Get(bound+"_key")); given != "" && json.Unmarshal([]byte(given), key) != nil {
 			return nil, apierr.BadRequest("%s_key must be a JSON string", bound)
 		}
-		exclusive := bound == "end" && query.Get("inclusive_end") == "false"
-		names = slices.DeleteFunc(names, func(name string) bool { return strings.Compare(name, key) == beyond || exclusive && name == key })
 	}
-	skip, err := countParameter(query, "skip", 0)
-	if err != nil {
+	var err error
+	if asked.Skip, err = countParameter(query, "skip", 0); err != nil {
 		return nil, err
 	}
-	names = names[min(skip, len(names)):]
-	limit, err := countParameter(query, "limit", len(names))
-	return names[:min(limit, len(names))], err
+	asked.Limit, err = countParameter(query, "limit", len(names))
+	names, _ = asked.Pick(names)
+	return names, err
 }
 
 func countParameter(query url.Values, name string, otherwise int) (int, error) {

@@ -5,20 +5,18 @@ import (
 	"maps"
 	"math"
 	"slices"
-	"strings"
 
 	"github.com/labstack/echo/v4"
 
 	"couchgate/internal/apierr"
+	"couchgate/internal/keyrange"
 )
 
 // listing is what _all_docs is asked.
 type listing struct {
-	keys                    []string
-	start, end              *string
-	inclusiveEnd            bool
-	descending, includeDocs bool
-	skip, limit             int
+	keyrange.Range
+	keys        []string
+	includeDocs bool
 }
 
 func (db *database) parseListing(c echo.Context) (*listing, error) {
@@ -29,17 +27,18 @@ func (db *database) parseListing(c echo.Context) (*listing, error) {
 		return nil, err
 	}
 	q := query{c: c}
-	l := &listing{keys: body.Keys, inclusiveEnd: true, limit: math.MaxInt, descending: q.flag("descending"), includeDocs: q.flag("include_docs")}
+	l := &listing{keys: body.Keys, includeDocs: q.flag("include_docs")}
+	l.Range = keyrange.Range{InclusiveEnd: true, Limit: math.MaxInt, Descending: q.flag("descending")}
 	q.value(&l.keys, "keys")
-	q.value(&l.start, "key", "startkey", "start_key")
-	q.value(&l.end, "key", "endkey", "end_key")
-	q.value(&l.inclusiveEnd, "inclusive_end")
-	q.value(&l.skip, "skip")
-	q.value(&l.limit, "limit")
+	q.value(&l.Start, "key", "startkey", "start_key")
+	q.value(&l.End, "key", "endkey", "end_key")
+	q.value(&l.InclusiveEnd, "inclusive_end")
+	q.value(&l.Skip, "skip")
+	q.value(&l.Limit, "limit")
 	if q.err != nil {
 		return nil, q.err
 	}
-	if l.skip < 0 || l.limit < 0 {
+	if l.Skip < 0 || l.Limit < 0 {
 		return nil, apierr.BadRequest("the parameters skip and limit must not be negative")
 	}
 	return l, db.checkCount(len(l.keys))
@@ -47,26 +46,11 @@ func (db *database) parseListing(c echo.Context) (*listing, error) {
 
 // pick returns the ids asked for, and how many came before them.
 func (l *listing) pick(all []string) (ids []string, offset int) {
-	direction := 1
-	if ids = all; l.keys != nil {
-		ids = l.keys
-	}
-	if l.descending {
-		direction = -1
-		slices.Reverse(ids)
-	}
 	if l.keys == nil {
-		ids = slices.DeleteFunc(ids, func(id string) bool {
-			if l.start != nil && direction*strings.Compare(id, *l.start) < 0 {
-				offset++
-				return true
-			}
-			return l.end != nil && (direction*strings.Compare(id, *l.end) > 0 || id == *l.end && !l.inclusiveEnd)
-		})
+		return l.Pick(all)
 	}
-	skipped := min(l.skip, len(ids))
-	ids = ids[skipped:]
-	return ids[:min(l.limit, len(ids))], offset + skipped
+	l.Start, l.End = nil, nil
+	return l.Pick(l.keys)
 }
 
 func (db *database) allDocs(c echo.Context) error {

@@ -9,6 +9,7 @@ import (
 	"net/url"
 	"regexp"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"couchgate/internal/apierr"
@@ -133,21 +134,27 @@ func operation(path string) string {
 type impatientConn struct {
 	net.Conn
 	patience time.Duration
+	deadline atomic.Pointer[time.Time]
 }
 
 func (c *impatientConn) Read(p []byte) (int, error) {
-	if err := c.SetReadDeadline(time.Now().Add(c.patience)); err != nil {
-		return 0, err
-	}
+	c.extend()
 	return c.Conn.Read(p)
 }
 
-// Write moves the read deadline too, because the read of the reply is already waiting.
 func (c *impatientConn) Write(p []byte) (int, error) {
-	if err := c.SetDeadline(time.Now().Add(c.patience)); err != nil {
-		return 0, err
-	}
+	c.extend()
 	return c.Conn.Write(p)
+}
+
+// extend moves both deadlines, because the read of the reply may be waiting during a write.
+// One that was set a moment ago is left alone.
+func (c *impatientConn) extend() {
+	slack := c.patience / 16
+	if deadline := c.deadline.Load(); deadline == nil || time.Until(*deadline) < c.patience {
+		c.deadline.Store(new(time.Now().Add(c.patience + slack)))
+		_ = c.SetDeadline(*c.deadline.Load()) // If the connection is closed, the read or write says so.
+	}
 }
 
 func unavailable(cause error) error { return apierr.Unavailable("the store", cause) }

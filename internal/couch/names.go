@@ -75,3 +75,13 @@ func plainRune(r rune) rune {
 
 // Path is the URL path of any upstream database. CouchDB would read a bare + as a space.
 func Path(name string) string { return "/" + strings.ReplaceAll(url.PathEscape(name), "+", "%2B") }
+
+// DocumentPath is the path of a document within its database.
+func DocumentPath(id string) string {
+	for _, prefix := range []string{"_design/", "_local/"} {
+		if name, ok := strings.CutPrefix(id, prefix); ok {
+			return "/" + prefix + Path(name)[1:]
+		}
+	}
+	return Path(id)
+}

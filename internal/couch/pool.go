@@ -32,7 +32,7 @@ type pool struct {
 }
 
 type pooledConn struct {
-	net.Conn
+	*impatientConn
 	reader    *bufio.Reader
 	idleSince time.Time
 }
@@ -59,9 +59,8 @@ func (p *pool) RoundTrip(req *http.Request) (*http.Response, error) {
 	if err != nil {
 		return nil, err
 	}
-	conn = socket.Lean(conn)
-	reader := bufio.NewReaderSize(&impatientConn{Conn: conn, patience: p.patience}, 16<<10)
-	resp, _, err := p.exchange(&pooledConn{Conn: conn, reader: reader}, req)
+	impatient := &impatientConn{Conn: socket.Lean(conn), patience: p.patience}
+	resp, _, err := p.exchange(&pooledConn{impatientConn: impatient, reader: bufio.NewReaderSize(impatient, 16<<10)}, req)
 	return resp, err
 }
 
@@ -69,7 +68,7 @@ func (p *pool) RoundTrip(req *http.Request) (*http.Response, error) {
 func (p *pool) exchange(conn *pooledConn, req *http.Request) (resp *http.Response, hungUp bool, err error) {
 	ctx := req.Context()
 	body := &pooledBody{pool: p, conn: conn, ctx: ctx, unwatch: context.AfterFunc(ctx, func() { _ = conn.Close() })}
-	if err = p.send(conn, req); err == nil {
+	if err = writeRequest(conn, req); err == nil {
 		_, err = conn.reader.Peek(1)
 	}
 	if err != nil {
@@ -90,10 +89,7 @@ func (p *pool) exchange(conn *pooledConn, req *http.Request) (resp *http.Respons
 	return resp, false, nil
 }
 
-func (p *pool) send(conn net.Conn, req *http.Request) error {
-	if err := conn.SetWriteDeadline(time.Now().Add(p.patience)); err != nil {
-		return err
-	}
+func writeRequest(conn io.Writer, req *http.Request) error {
 	writer, _ := requestWriters.Get().(*bufio.Writer)
 	defer requestWriters.Put(writer)
 	writer.Reset(conn)

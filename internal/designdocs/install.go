@@ -103,7 +103,7 @@ func differences(stored map[string]map[string]any, wanted map[string]string) ([]
 
 // apply leaves a conflict to the next round.
 func (in *Installer) apply(ctx context.Context, db string, e edit) error {
-	method, target, body := http.MethodDelete, documentPath(db, e.id), any(nil)
+	method, target, body := http.MethodDelete, couch.Path(db)+couch.DocumentPath(e.id), any(nil)
 	if e.body != nil {
 		method, body = http.MethodPut, e.body
 	}

@@ -6,9 +6,7 @@ import (
 	"log/slog"
 	"maps"
 	"net/http"
-	"net/url"
 	"slices"
-	"strings"
 
 	"couchgate/internal/couch"
 )
@@ -108,7 +106,7 @@ func (in *Installer) publish(ctx context.Context, files []file) error {
 func (in *Installer) rehearse(ctx context.Context, files []file) error {
 	return in.store.WithScratchDatabase(ctx, func(db string) error {
 		for i, f := range files {
-			err := in.try(ctx, f, http.MethodPut, documentPath(db, fmt.Sprint("_design/", i)), f.body)
+			err := in.try(ctx, f, http.MethodPut, fmt.Sprint(couch.Path(db), "/_design/", i), f.body)
 			if err == nil && f.selector != nil {
 				// CouchDB would not look at a stored index's selector until a query needs it.
 				err = in.try(ctx, f, http.MethodPost, couch.Path(db)+"/_explain", map[string]any{"selector": f.selector})
@@ -151,9 +149,4 @@ func (in *Installer) published(ctx context.Context) (publication, error) {
 // publicationPath is a _local document, because the last write should win and nobody need hear of it.
 func (in *Installer) publicationPath() string {
 	return couch.Path(in.store.RegistryName()) + "/_local/design-documents"
-}
-
-func documentPath(db, id string) string {
-	name := url.PathEscape(strings.TrimPrefix(id, "_design/"))
-	return couch.Path(db) + "/_design/" + strings.ReplaceAll(name, "+", "%2B")
 }

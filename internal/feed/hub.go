@@ -22,7 +22,6 @@ const (
 	// maxReadsPerDatabase stops one tenant's slow filters from taking every turn.
 	maxReadsPerDatabase = 4
 
-	defaultMaxBody = 1 << 20
 	defaultRecheck = 30 * time.Second
 )
 
@@ -34,7 +33,7 @@ type Options struct {
 	MaxPerUser int
 	// MaxLongpoll is the time within which an idle long-poll ends. Zero is no cap.
 	MaxLongpoll time.Duration
-	// MaxBody bounds a POST's body, which is kept for as long as its feed waits. The default is 1 MiB.
+	// MaxBody bounds a POST's body, which is kept for as long as its feed waits.
 	MaxBody int64
 	// ClockSkew is how long a token is still accepted after it expires. A feed
 	// that ended sooner would be reopened in a tight loop until then.
@@ -85,7 +84,6 @@ type Hub struct {
 // NewHub returns a hub. It hears of writes made elsewhere only while Run runs.
 func NewHub(opts Options) *Hub {
 	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
-	opts.MaxBody = cmp.Or(opts.MaxBody, defaultMaxBody)
 	opts.Recheck = cmp.Or(opts.Recheck, defaultRecheck)
 	h := &Hub{
 		opts:    opts,

@@ -94,6 +94,9 @@ func newRig(t *testing.T, opts feed.Options) *rig {
 	g.db = g.database("main")
 
 	opts.Store = g.store
+	if opts.MaxBody == 0 {
+		opts.MaxBody = 1 << 20
+	}
 	if opts.Recheck == 0 {
 		opts.Recheck = time.Hour // So that it cannot hide a lost wake-up.
 	}

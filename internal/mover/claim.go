@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"slices"
 
+	"couchgate/internal/couch"
 	"couchgate/internal/transfer"
 )
 
@@ -36,7 +37,7 @@ func identityAt(ctx context.Context, db transfer.Database, path string) (string,
 // claimTarget refuses a target that holds anything else under the deployment's names. Otherwise it
 // copies the deployment's record first of all, by which a later run knows what this one has begun.
 func (r *run) claimTarget(ctx context.Context, databases []state) (err error) {
-	registry, settings := r.From.RegistryName(), transfer.DocumentPath(settingsID)
+	registry, settings := r.From.RegistryName(), couch.DocumentPath(settingsID)
 	if r.deployment, err = identityAt(ctx, r.source(registry), settings); err != nil {
 		return err
 	} else if r.deployment == "" {

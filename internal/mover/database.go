@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"slices"
 
+	"couchgate/internal/couch"
 	"couchgate/internal/transfer"
 )
 
@@ -114,11 +115,11 @@ func (r *run) copyLocals(ctx context.Context, name string) error {
 			return nil
 		}
 		if r.live {
-			if err := to.Call(ctx, http.MethodGet, transfer.DocumentPath(id), nil, nil); transfer.Status(err) != http.StatusNotFound {
+			if err := to.Call(ctx, http.MethodGet, couch.DocumentPath(id), nil, nil); transfer.Status(err) != http.StatusNotFound {
 				return err
 			}
 		}
-		return to.Call(ctx, http.MethodPut, transfer.DocumentPath(id), doc, nil)
+		return to.Call(ctx, http.MethodPut, couch.DocumentPath(id), doc, nil)
 	})
 }
 

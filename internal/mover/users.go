@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"couchgate/internal/couch"
 	"couchgate/internal/transfer"
 )
 
@@ -50,9 +51,9 @@ func (r *run) namesakes(ctx context.Context, documents []transfer.Leaves) ([]tra
 	}
 	var both []transfer.Leaves
 	for _, user := range apart {
-		err := r.source(usersDatabase).Call(ctx, http.MethodHead, transfer.DocumentPath(user.ID), nil, nil)
+		err := r.source(usersDatabase).Call(ctx, http.MethodHead, couch.DocumentPath(user.ID), nil, nil)
 		if err == nil {
-			err = r.target(usersDatabase).Call(ctx, http.MethodHead, transfer.DocumentPath(user.ID), nil, nil)
+			err = r.target(usersDatabase).Call(ctx, http.MethodHead, couch.DocumentPath(user.ID), nil, nil)
 		}
 		if err == nil {
 			both = append(both, user)

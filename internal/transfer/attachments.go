@@ -11,6 +11,8 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
+
+	"couchgate/internal/couch"
 )
 
 var errSource = errors.New("reading attachments")
@@ -33,7 +35,7 @@ func (r Revision) attachments() (byName map[string]attachment) {
 // stream copies a revision as a multipart message, so that its attachments pass through as they are stored.
 func stream(ctx context.Context, from, to Database, id, rev string) error {
 	get, err := from.request(ctx, http.MethodGet,
-		DocumentPath(id)+"?revs=true&attachments=true&att_encoding_info=true&rev="+url.QueryEscape(rev), nil)
+		couch.DocumentPath(id)+"?revs=true&attachments=true&att_encoding_info=true&rev="+url.QueryEscape(rev), nil)
 	if err != nil {
 		return err
 	}
@@ -49,7 +51,7 @@ func stream(ctx context.Context, from, to Database, id, rev string) error {
 	if err != nil {
 		return fmt.Errorf("%w of %q: %w", errSource, id, from.unreadable(err))
 	}
-	put, err := to.request(ctx, http.MethodPut, DocumentPath(id)+"?new_edits=false", body)
+	put, err := to.request(ctx, http.MethodPut, couch.DocumentPath(id)+"?new_edits=false", body)
 	if err != nil {
 		return err
 	}

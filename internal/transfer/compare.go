@@ -8,6 +8,8 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+
+	"couchgate/internal/couch"
 )
 
 // fingerprint stands for a revision, so that a page of them can be compared without being held.
@@ -94,7 +96,7 @@ func withoutMinusZero(value any) any {
 func sameAttachment(ctx context.Context, original, copied Database, revision Revision, name string) (bool, error) {
 	var sums [2]string
 	for i, db := range []Database{original, copied} {
-		resp, err := db.open(ctx, http.MethodGet, DocumentPath(revision.ID)+"/"+escape(name)+"?rev="+url.QueryEscape(revision.Rev), nil)
+		resp, err := db.open(ctx, http.MethodGet, couch.DocumentPath(revision.ID)+couch.Path(name)+"?rev="+url.QueryEscape(revision.Rev), nil)
 		if err != nil {
 			return false, err
 		}

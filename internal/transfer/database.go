@@ -10,7 +10,6 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"net/url"
 	"strings"
 	"time"
 
@@ -115,18 +114,6 @@ func (d Database) send(req *http.Request) (*http.Response, error) {
 func (d Database) unreadable(cause error) error {
 	return fmt.Errorf("reading an answer of the database %q: %w", d.Name, cause)
 }
-
-// DocumentPath is the path of a document within its database.
-func DocumentPath(id string) string {
-	for _, prefix := range []string{"_design/", "_local/"} {
-		if name, ok := strings.CutPrefix(id, prefix); ok {
-			return "/" + prefix + escape(name)
-		}
-	}
-	return "/" + escape(id)
-}
-
-func escape(segment string) string { return strings.ReplaceAll(url.QueryEscape(segment), "+", "%20") }
 
 // Retry runs a step that is safe to repeat, and again a few times if a server was away.
 func Retry(ctx context.Context, step func() error) error {
