@@ -87,7 +87,7 @@ func (p *Proxy) prepareFeed(v *visit) (waits bool, err error) {
 func (p *Proxy) watchAccess(caller *ident.Caller, tenant ident.TenantID) (access *feed.Access, stop func()) {
 	reg := p.opts.Registry
 	changed, stop := reg.Watch(caller.User, tenant)
-	return &feed.Access{Caller: caller, Changed: changed, CatchUp: reg.HearOfRevocations, Allowed: func(ctx context.Context) (bool, error) {
+	return &feed.Access{Caller: caller, Changed: changed, Barrier: reg.HearOfRevocations, Allowed: func(ctx context.Context) (bool, error) {
 		role, err := reg.RoleOf(ctx, caller, tenant)
 		return err == nil && acl.ReachDatabases(role) == nil, err
 	}}, stop

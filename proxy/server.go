@@ -131,8 +131,10 @@ func (p *Proxy) allDatabases(v *visit) ([]string, error) {
 func page(names []string, query url.Values) ([]string, error) {
 	asked := keyrange.Range{InclusiveEnd: query.Get("inclusive_end") != "false", Descending: query.Get("descending") == "true"}
 	for bound, key := range map[string]**string{"start": &asked.Start, "end": &asked.End} {
-		if given := cmp.Or(query.Get(bound+"key"), query.Get(bound+"_key")); given != "" && json.Unmarshal([]byte(given), key) != nil {
-			return nil, apierr.BadRequest("%s_key must be a JSON string", bound)
+		if given := cmp.Or(query.Get(bound+"key"), query.Get(bound+"_key")); given != "" {
+			if json.Unmarshal([]byte(given), key) != nil || *key == nil {
+				return nil, apierr.BadRequest("%s_key must be a JSON string", bound)
+			}
 		}
 	}
 	var err error

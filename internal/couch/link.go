@@ -25,16 +25,15 @@ const (
 // link carries requests to the store, and knows nothing of sessions.
 type link struct {
 	root *url.URL
-	// Feeds have their own transport because silence is no fault in them.
-	requests, feeds http.RoundTripper
-	// small takes the requests that fit a pool.
-	small   http.RoundTripper
-	close   func()
-	observe func(string, time.Duration)
+	// small takes the requests that fit a pool, and uploads the others. Feeds have
+	// their own transport because silence is no fault in them.
+	small, uploads, feeds http.RoundTripper
+	close                 func()
+	observe               func(string, time.Duration)
 }
 
 func newLink(root *url.URL, opts Options) *link {
-	l := &link{root: root, requests: opts.Transport, feeds: opts.Transport, small: opts.Transport, close: func() {}, observe: opts.Observe}
+	l := &link{root: root, uploads: opts.Transport, feeds: opts.Transport, small: opts.Transport, close: func() {}, observe: opts.Observe}
 	if opts.Transport != nil {
 		return l
 	}
@@ -57,7 +56,7 @@ func newLink(root *url.URL, opts Options) *link {
 		ReadBufferSize:        16 << 10,
 		WriteBufferSize:       16 << 10,
 	}
-	l.requests, l.small, l.close = requests, requests, requests.CloseIdleConnections
+	l.uploads, l.small, l.close = requests, requests, requests.CloseIdleConnections
 	if root.Scheme == "http" && socket.Supported {
 		small := &pool{address: net.JoinHostPort(root.Hostname(), cmp.Or(root.Port(), "80")), dialer: dialer, patience: timeout}
 		requests.MaxIdleConnsPerHost = maxIdleUploads
@@ -91,7 +90,7 @@ func (l *link) send(req *http.Request, cookie []string) (*http.Response, error) 
 		out.Header["Cookie"] = cookie
 	}
 
-	transport, name := l.requests, operation(req.URL.Path)
+	transport, name := l.uploads, operation(req.URL.Path)
 	if (name == "_changes" || name == "_db_updates") && waitingFeed.MatchString(target.RawQuery) {
 		transport, name = l.feeds, "feed"
 	} else if fitsPool(req) {

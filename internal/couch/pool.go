@@ -2,11 +2,13 @@ package couch
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"errors"
 	"io"
 	"net"
 	"net/http"
+	"os"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -18,7 +20,7 @@ import (
 // pool makes an exchange on the caller's own goroutine. net/http's transport hands each one to
 // two others and back, which costs more CPU than checking the token and the membership.
 //
-// It sends a request whole before it reads, so it takes only those that the socket's buffer holds.
+// It sends a request whole before it reads, so it takes only small ones: see fitsPool.
 type pool struct {
 	address string
 	dialer  *net.Dialer
@@ -39,7 +41,7 @@ type pooledConn struct {
 
 var requestWriters = sync.Pool{New: func() any { return bufio.NewWriterSize(nil, 16<<10) }}
 
-// fitsPool reports whether a request's body is none, or small and in memory.
+// fitsPool reports whether a request's body is none, or small and in memory. Such a body needs no closing.
 func fitsPool(req *http.Request) bool {
 	return req.Body == nil || req.Body == http.NoBody || req.GetBody != nil && 0 < req.ContentLength && req.ContentLength <= maxReplayed
 }
@@ -54,6 +56,7 @@ func (p *pool) RoundTrip(req *http.Request) (*http.Response, error) {
 		if !hungUp || req.Method != http.MethodGet && req.Method != http.MethodHead {
 			return resp, err
 		}
+		req, _ = Rewind(req) // Whatever fits the pool can be rewound.
 	}
 	conn, err := p.dialer.DialContext(req.Context(), "tcp", p.address)
 	if err != nil {
@@ -68,19 +71,18 @@ func (p *pool) RoundTrip(req *http.Request) (*http.Response, error) {
 func (p *pool) exchange(conn *pooledConn, req *http.Request) (resp *http.Response, hungUp bool, err error) {
 	ctx := req.Context()
 	body := &pooledBody{pool: p, conn: conn, ctx: ctx, unwatch: context.AfterFunc(ctx, func() { _ = conn.Close() })}
-	if err = writeRequest(conn, req); err == nil {
+	unsent := writeRequest(conn, req)
+	// The store may refuse a request, and hang up, before it has taken all of it.
+	if err = unsent; !errors.Is(err, os.ErrDeadlineExceeded) {
 		_, err = conn.reader.Peek(1)
 	}
 	if err != nil {
-		timeout, ok := errors.AsType[net.Error](err)
-		return nil, ctx.Err() == nil && (!ok || !timeout.Timeout()), body.fail(err)
+		return nil, ctx.Err() == nil && !errors.Is(err, os.ErrDeadlineExceeded), body.fail(cmp.Or(unsent, err))
 	}
-	for resp == nil || resp.StatusCode < http.StatusOK {
-		if resp, err = http.ReadResponse(conn.reader, req); err != nil {
-			return nil, false, body.fail(err)
-		}
+	if resp, err = readFinalReply(conn.reader, req); err != nil {
+		return nil, false, body.fail(err)
 	}
-	body.source, body.reusable = resp.Body, !resp.Close
+	body.source, body.reusable = resp.Body, unsent == nil && !resp.Close
 	if resp.Body == http.NoBody {
 		body.finish(true)
 	} else {
@@ -97,6 +99,17 @@ func writeRequest(conn io.Writer, req *http.Request) error {
 		return err
 	}
 	return writer.Flush()
+}
+
+// readFinalReply passes over the interim replies that a proxy before the store may send.
+func readFinalReply(from *bufio.Reader, req *http.Request) (*http.Response, error) {
+	const mostInterim = 5
+	for range mostInterim + 1 {
+		if resp, err := http.ReadResponse(from, req); err != nil || resp.StatusCode >= http.StatusOK {
+			return resp, err
+		}
+	}
+	return nil, errors.New("too many interim replies")
 }
 
 // take returns an idle connection that the store has not closed, or nil.

@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/http"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -52,6 +53,11 @@ func (s *scripted) serve(conn net.Conn) {
 		if err != nil {
 			return
 		}
+		if req.URL.Path == "/refuse" {
+			_, _ = io.WriteString(conn, "HTTP/1.1 413 Too Large\r\nContent-Length: 0\r\n\r\n")
+			_ = conn.(*net.TCPConn).SetLinger(0)
+			return
+		}
 		sent, _ := io.ReadAll(req.Body)
 		if req.URL.Path == "/drop-once" && s.dropped.Add(1) == 1 {
 			return
@@ -59,6 +65,7 @@ func (s *scripted) serve(conn net.Conn) {
 		reply, scripted := map[string]string{
 			"/chunked": ok + "Transfer-Encoding: chunked\r\n\r\n2\r\nok\r\n0\r\n\r\n",
 			"/hints":   "HTTP/1.1 103 Early Hints\r\n\r\n" + ok + "Content-Length: 2\r\n\r\nok",
+			"/endless": strings.Repeat("HTTP/1.1 102 Processing\r\n\r\n", 10),
 			"/empty":   "HTTP/1.1 304 Not Modified\r\n\r\n",
 			"/surplus": ok + "Content-Length: 2\r\n\r\nok" + ok + "Content-Length: 5\r\n\r\nstray",
 			"/last":    ok + "Connection: close\r\nContent-Length: 2\r\n\r\nok",
@@ -146,6 +153,35 @@ func TestAReplyThatIsCutOrCancelledEndsInAnError(t *testing.T) {
 	cancel()
 	_, err = io.ReadAll(waiting.Body)
 	assert.ErrorIs(t, err, context.Canceled)
+}
+
+// lateBody has its first byte only after the store has hung up.
+type lateBody struct {
+	io.Reader
+	closed <-chan struct{}
+	once   sync.Once
+}
+
+func (b *lateBody) Read(p []byte) (int, error) {
+	b.once.Do(func() { <-b.closed })
+	return b.Reader.Read(p)
+}
+
+func TestARefusalBeforeTheEndOfTheRequestIsHeard(t *testing.T) {
+	s := newScripted(t, time.Minute)
+	body := &lateBody{Reader: strings.NewReader(strings.Repeat("x", maxReplayed)), closed: s.closed}
+	req, err := http.NewRequestWithContext(t.Context(), "PUT", "http://store/refuse", body)
+	require.NoError(t, err)
+	req.ContentLength = maxReplayed
+	resp, err := s.RoundTrip(req)
+	require.NoError(t, err)
+	assert.Equal(t, 413, resp.StatusCode)
+	assert.Empty(t, s.idle)
+}
+
+func TestInterimRepliesCannotGoOnForEver(t *testing.T) {
+	_, err := newScripted(t, time.Minute).begin(t.Context(), "GET", "/endless", "")
+	assert.ErrorContains(t, err, "interim")
 }
 
 func TestAnIdleConnectionIsClosedInTime(t *testing.T) {

@@ -58,9 +58,9 @@ type Access struct {
 	Changed <-chan struct{}
 	// Allowed is asked after rows were read and before they are sent. Nil allows.
 	Allowed func(context.Context) (bool, error)
-	// CatchUp returns once Allowed knows of every loss of access that was acknowledged before
+	// Barrier returns once Allowed knows of every loss of access that was acknowledged before
 	// the call, on any instance. One caller's is run for all who share a read. It may be nil.
-	CatchUp func(context.Context) error
+	Barrier func(context.Context) error
 }
 
 // Hub holds the open feeds of one instance.
@@ -113,7 +113,7 @@ func (h *Hub) OpenFeeds() int {
 // Writing tells the feeds of a database, named as in the store, that Wrote is about to be called.
 func (h *Hub) Writing(database string) {
 	if w := h.watchOf(database); w != nil {
-		w.catchUpEarly()
+		w.runBarrierEarly()
 	}
 }
 

@@ -57,7 +57,7 @@ func (h *Hub) newFollower(w http.ResponseWriter, r *http.Request, source *Source
 	f := &follower{client: h.newClient(w, r, query, *access), watch: h.subscribe(source.Database)}
 	f.promise = f.watch.ask(request{
 		transport: source.Transport, kind: query.Kind, since: f.query.Since, limit: query.Limit, rest: query.rest, posted: post,
-	}, access.CatchUp)
+	}, access.Barrier)
 	return f, nil
 }
 
@@ -115,7 +115,7 @@ func (f *follower) passOn() (err error) {
 	}
 	if err == nil {
 		req.since, req.limit = f.at.since, f.left
-		f.promise = f.watch.await(req, f.access.CatchUp, a.epoch)
+		f.promise = f.watch.await(req, f.access.Barrier, a.epoch)
 	}
 	return err
 }
@@ -162,8 +162,8 @@ func (c *client) streamAlone(database string, req *request) error {
 		if err := s.fill(body); err != nil {
 			return err
 		}
-		if c.access.CatchUp != nil {
-			if err := c.access.CatchUp(ctx); err != nil {
+		if c.access.Barrier != nil {
+			if err := c.access.Barrier(ctx); err != nil {
 				return err
 			}
 		}

@@ -147,7 +147,7 @@ func TestNoRowReachesAMemberWhoseRemovalThisInstanceHasYetToHearOf(t *testing.T)
 	var removed, heard atomic.Bool
 	g.access = func(r *http.Request) feed.Access {
 		access := anyone(r)
-		access.CatchUp = func(context.Context) error { heard.Store(removed.Load()); return nil }
+		access.Barrier = func(context.Context) error { heard.Store(removed.Load()); return nil }
 		access.Allowed = func(context.Context) (bool, error) { return access.Caller.User != "user_leaver" || !heard.Load(), nil }
 		return access
 	}

@@ -24,13 +24,14 @@ type watch struct {
 	questions    map[request]*question
 	recheck      *time.Timer
 	stopFallback context.CancelFunc
-	catchingUp   bool
+	// stopBarrier is set while an early barrier runs.
+	stopBarrier context.CancelFunc
 }
 
 // question is a request with the feeds that are waiting for its answer.
 type question struct {
 	request request
-	catchUp func(context.Context) error
+	barrier func(context.Context) error
 	// next is for feeds that have just opened. It is settled by a read that has not
 	// begun yet, so that nobody gets an answer older than their question.
 	next *promise
@@ -82,6 +83,9 @@ func (w *watch) close() {
 	defer w.mu.Unlock()
 	w.recheck.Stop()
 	w.recheck = nil
+	if w.stopBarrier != nil {
+		w.stopBarrier()
+	}
 }
 
 // wake notes that the database may have changed, and has every idle feed's question asked again.
@@ -97,41 +101,41 @@ func (w *watch) wake() {
 	}
 }
 
-// catchUpEarly runs a barrier beside a write, so that the one after the read seldom has anything left to do.
-func (w *watch) catchUpEarly() {
+// runBarrierEarly runs a barrier beside a write, so that the one after the read seldom has anything left to do.
+func (w *watch) runBarrierEarly() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.catchingUp {
-		return
-	}
 	for _, q := range w.questions {
-		if w.catchingUp = q.catchUp != nil; w.catchingUp {
-			go func() {
-				_ = q.catchUp(context.Background()) // It bounds its own time, and the later barrier reports a failure.
-				w.mu.Lock()
-				defer w.mu.Unlock()
-				w.catchingUp = false
-			}()
+		if w.stopBarrier != nil || q.barrier == nil {
 			return
 		}
+		ctx, stop := context.WithCancel(context.Background())
+		w.stopBarrier = stop
+		go func() {
+			defer stop()
+			_ = q.barrier(ctx) // The later one reports a failure.
+			w.mu.Lock()
+			defer w.mu.Unlock()
+			w.stopBarrier = nil
+		}()
 	}
 }
 
 // ask promises the answer of a read that begins after the call. The caller must release it.
-func (w *watch) ask(req request, catchUp func(context.Context) error) *promise {
+func (w *watch) ask(req request, barrier func(context.Context) error) *promise {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	q := w.question(req, catchUp)
+	q := w.question(req, barrier)
 	p := q.join(&q.next)
 	w.ensureReader(q)
 	return p
 }
 
 // await promises the next news to a feed that was up to date in epoch seen. The caller must release it.
-func (w *watch) await(req request, catchUp func(context.Context) error, seen epoch) *promise {
+func (w *watch) await(req request, barrier func(context.Context) error, seen epoch) *promise {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	q := w.question(req, catchUp)
+	q := w.question(req, barrier)
 	p := q.join(&q.news)
 	if max(seen, q.covered) < w.epoch {
 		q.stale = true
@@ -156,10 +160,10 @@ func (w *watch) release(p *promise) {
 	}
 }
 
-func (w *watch) question(req request, catchUp func(context.Context) error) *question {
+func (w *watch) question(req request, barrier func(context.Context) error) *question {
 	q := w.questions[req]
 	if q == nil {
-		q = &question{request: req, catchUp: catchUp}
+		q = &question{request: req, barrier: barrier}
 		w.questions[req] = q
 	}
 	return q
@@ -209,9 +213,9 @@ func (w *watch) readOnce(ctx context.Context, q *question) bool {
 		a = readShared(ctx, w.database, q.request)
 		done()
 	}
-	if a.rows > 0 && q.catchUp != nil {
+	if a.rows > 0 && q.barrier != nil {
 		// Only now: a removal could slip in between an earlier barrier and the read.
-		a.err = q.catchUp(ctx)
+		a.err = q.barrier(ctx)
 	}
 	a.epoch = began
 

@@ -45,7 +45,7 @@ func TestWaitingDevicesShareOneReadAndOneBarrier(t *testing.T) {
 	var reads, barriers atomic.Int32
 	g.access = func(r *http.Request) feed.Access {
 		access := anyone(r)
-		access.CatchUp = func(context.Context) error { barriers.Add(1); return nil }
+		access.Barrier = func(context.Context) error { barriers.Add(1); return nil }
 		return access
 	}
 	devices := make([]*device, 50)

@@ -40,19 +40,35 @@ func (d *DB) readToEnd(ctx context.Context) error {
 		d.caughtUp.Store(&progress{began: began})
 		return nil
 	}
-	// Mostly nothing has changed, and CouchDB says so here for less than half the work.
-	stats, err := d.store.Stats(ctx)
+	seq, err := d.sequence(ctx)
 	if err != nil {
-		return unavailable(err)
+		return err
 	}
 	last := d.caughtUp.Load()
-	for more := last == nil || last.seq == "" || last.seq != stats.UpdateSeq; more; {
+	for more := seq == "" || last == nil || last.seq != seq; more; {
 		next, full, err := d.poll(ctx, *at, "normal")
 		if err != nil {
 			return err
 		}
 		at, more = &next, full
 	}
-	d.caughtUp.Store(&progress{began, stats.UpdateSeq})
+	d.caughtUp.Store(&progress{began, seq})
 	return nil
+}
+
+// sequence tells, for less than half the work of reading the changes, whether there are any.
+// It is empty on a cluster, where another replica than the one that told it may answer that read.
+func (d *DB) sequence(ctx context.Context) (string, error) {
+	if d.replicated.Load() {
+		return "", nil
+	}
+	stats, err := d.store.Stats(ctx)
+	if err != nil {
+		return "", unavailable(err)
+	}
+	if stats.Cluster == nil || stats.Cluster.Replicas != 1 {
+		d.replicated.Store(true)
+		return "", nil
+	}
+	return stats.UpdateSeq, nil
 }

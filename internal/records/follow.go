@@ -23,8 +23,8 @@ const (
 func (d *DB) follow(ctx context.Context) {
 	for reported := false; ; {
 		err := d.followFromNow(ctx)
-		wasFollowing := d.since.Swap(nil) != nil
 		d.cache.trustFor(0)
+		wasFollowing := d.since.Swap(nil) != nil
 		if ctx.Err() != nil {
 			return
 		}
@@ -44,6 +44,8 @@ func (d *DB) followFromNow(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	// The position comes first: CatchUp takes its absence to mean that nothing cached will be used.
+	d.since.Store(new(since))
 	d.cache.dropAll()
 	for first, more := true, false; ; first = false {
 		d.since.Store(new(since))

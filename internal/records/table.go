@@ -38,6 +38,9 @@ type Record[T any] interface {
 	meta() *Meta
 }
 
+// Freezer is a record that wants to know when it is cached, and so will not change again.
+type Freezer interface{ Freeze() }
+
 // Table is the records of one kind.
 type Table[T any, P Record[T]] struct {
 	db     *DB
@@ -110,12 +113,12 @@ func (t *Table[T, P]) Fresh(ctx context.Context, key string) (*T, error) {
 	return record, err
 }
 
-// keep caches a record, or its absence. A record with a method Freeze is told that it will not change again.
+// keep caches a record, or its absence.
 func (t *Table[T, P]) keep(id string, began uint64, record *T, size int) (behind bool) {
 	if record == nil {
 		return t.db.cache.put(id, began, 0, record, size)
 	}
-	if freezer, ok := any(record).(interface{ Freeze() }); ok {
+	if freezer, ok := any(record).(Freezer); ok {
 		freezer.Freeze()
 	}
 	return t.db.cache.put(id, began, generation(P(record).meta().StoreRev), record, size)

@@ -4,6 +4,7 @@ import (
 	"sync"
 
 	"couchgate/internal/ident"
+	"couchgate/internal/records"
 )
 
 // largeTeamSize is where searching the members, or listing them, starts to show in a request's cost.
@@ -15,7 +16,9 @@ type largeTeam struct {
 	document func() []byte
 }
 
-// Freeze is the cache's word that the record will not change again.
+var _ records.Freezer = (*Tenant)(nil)
+
+// Freeze lets a large team remember its index and its encoding.
 func (t *Tenant) Freeze() {
 	if len(t.Members) < largeTeamSize {
 		return

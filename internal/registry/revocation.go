@@ -19,6 +19,7 @@ func (r *Registry) HearOfRevocations(ctx context.Context) error {
 }
 
 // holdRevocation waits out the hold of a write that was stored at that time.
+// Deferring it lets the rest of the work count toward the hold.
 func holdRevocation(stored time.Time) { time.Sleep(time.Until(stored.Add(revocationHold))) }
 
 // revokes reports whether any of the members who moved, or all, have lost the tenant.

@@ -15,13 +15,14 @@ const (
 	halvingFeeds = 1500
 	// leastHeadroom spares a small heap a collection every few hundred requests.
 	leastHeadroom = 12 << 20
+	// mostGCPercent bounds how far a heap that grows between two ticks can overshoot.
 	mostGCPercent = 300
 	gcTuningTick  = 200 * time.Millisecond
 )
 
 // tuneCollector keeps idle devices cheap, until ctx ends. Go lets garbage grow as
 // large as all that is in use, which would double the cost of connections that
-// make hardly any. An operator's GOGC is left alone.
+// make hardly any. A small heap gets more room instead. An operator's GOGC is left alone.
 func tuneCollector(ctx context.Context, openFeeds func() int) {
 	if os.Getenv("GOGC") != "" {
 		return

@@ -12,7 +12,7 @@ import (
 // Supported says whether Lean and IsQuiet do anything on this system.
 const Supported = true
 
-// lean still waits in Go's poller, so deadlines and Close work as ever.
+// lean still waits in Go's poller, so deadlines and Close work as ever. The race detector does not see its transfers.
 type lean struct {
 	*net.TCPConn
 	raw syscall.RawConn

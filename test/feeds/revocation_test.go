@@ -44,3 +44,17 @@ func TestALookAtTheRegistryJustBeforeARevocationLetsNoLaterWriteThrough(t *testi
 		assert.Empty(t, ending(t, poll), name)
 	}
 }
+
+func TestAnUnchangedRegistryIsKnownByItsSequence(t *testing.T) {
+	t.Parallel()
+	store := tap.Start(t)
+	alice := store.Store.Start(t, "--dev").User(t, "alice")
+	if store.Direct.Get(t, "/"+store.Store.Prefix+"_registry").Want(200).Int("cluster.n") > 1 {
+		t.Skip("on a cluster the changes are always read")
+	}
+	harness.Until(t, "a look at the registry reads no changes", func() bool {
+		store.Forget()
+		alice.Get(t, "/__tenants/").Want(200)
+		return len(store.Seen(`registry$`)) == 1 && len(store.Seen(`registry/_changes.*feed=normal`)) == 0
+	})
+}

@@ -83,6 +83,7 @@ func TestServerEndpointsAreAnsweredForTheCaller(t *testing.T) {
 	assert.Equal(t, []string{"notes", "own/a/b", "roady", shared}, list(""))
 	assert.Equal(t, []string{"own/a/b"}, list("?descending=true&startkey=%22roady%22&skip=1&limit=1"))
 	assert.Equal(t, []string{"own/a/b"}, list("?start_key=%22o%22&end_key=%22roady%22&inclusive_end=false"))
+	band.viewer.Get(t, band.root+"/_all_dbs?end_key=null").Want(400)
 	assert.Empty(t, list("?skip=9"))
 	assert.NotContains(t, band.viewer.Get(t, "/_all_dbs").Strings(""), "own/a/b")
 
