@@ -67,9 +67,10 @@ func TestNothingGrowsWithChurningClients(t *testing.T) {
 		tick.Stop()
 		harness.Until(t, "every feed has ended", func() bool { return gauge("open_feeds") == 0 })
 		goroutines, files = append(goroutines, gauge("go_goroutines")), append(files, gauge("process_open_fds"))
-		heap = append(heap, gauge("go_memstats_next_gc_bytes")/(1<<20))
+		// The collector's goal without its headroom is what was live.
+		heap = append(heap, gauge("go_memstats_next_gc_bytes")/(1+gauge("go_gc_gogc_percent")/100)/(1<<20))
 	}
-	t.Logf("%d visits; goroutines %v; open files %v; heap goal in MiB %.0f", visits, goroutines, files, heap)
+	t.Logf("%d visits; goroutines %v; open files %v; live heap in MiB %.1f", visits, goroutines, files, heap)
 	// Pools fill in the first half. A leak of one for each visit would show in the second.
 	slack := float64(users)
 	assert.Less(t, goroutines[periods-1], slices.Max(goroutines[:periods/2])+slack)
