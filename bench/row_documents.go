@@ -7,6 +7,7 @@ const connections = 32
 
 // documentRow reads and writes 1 KB documents. Every contender uses the same tenants' databases.
 func (b *bench) documentRow() {
+	b.rounds *= 3 // The contenders are close, and a round of writes varies by a fifth.
 	b.acceptTokens()
 	g := b.deployment(onCouchDB, b.active).start()
 	g.prepare(b.active)

@@ -42,7 +42,7 @@ func (b *bench) pouchRow() {
 		check(json.Unmarshal(must(node.Output()), &took))
 		return took
 	}
-	results := interleave(b, b.fewRounds(), []bool{false, true}, func(direct bool) seconds { return sync(direct, b.documents) })
+	results := interleave(b, b.rounds, []bool{false, true}, func(direct bool) seconds { return sync(direct, b.documents) })
 
 	b.section("PouchDB: " + count(b.documents) + " documents of 1 KB")
 	for _, work := range []struct {

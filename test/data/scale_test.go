@@ -131,6 +131,8 @@ func TestImportDoesNotHoldAnAttachment(t *testing.T) {
 	const size = 200 << 20
 	source, store := newSource(t), harness.NewStore(t)
 	source.add(t, doc{"_id": "film", "tenant_id": "red"})
+	// Under the race detector, much of the memory is there whatever is imported.
+	without := peakMemory(t, harness.NewStore(t), source.importArgs()...)
 	content := make([]byte, size)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(content) // It never fails.
 	rev := source.couch.Get(t, source.path+"/film").String("_rev")
@@ -138,8 +140,8 @@ func TestImportDoesNotHoldAnAttachment(t *testing.T) {
 
 	peak := peakMemory(t, store, source.importArgs()...)
 
-	t.Logf("an attachment of %d MiB: a peak of %.1f MiB", size>>20, peak)
-	assert.Less(t, peak, float64(size>>20)/2)
+	t.Logf("an attachment of %d MiB: a peak of %.1f MiB, and %.1f without it", size>>20, peak, without)
+	assert.Less(t, peak-without, float64(size>>20)/2)
 	got, want := sha256.New(), sha256.Sum256(content)
 	_, err := io.Copy(got, store.Start(t, "--dev").User(t, "ann").Open(t, "GET", "/t/red/roady/film/a.mp4", nil).Body)
 	require.NoError(t, err)
