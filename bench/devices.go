@@ -20,6 +20,15 @@ type seat struct {
 	database string
 }
 
+// sequence is where the database's changes end.
+func (s seat) sequence() string {
+	var now struct {
+		LastSeq string `json:"last_seq"`
+	}
+	s.at.call("GET", s.database+"/_changes?since=now", nil, &now)
+	return now.LastSeq
+}
+
 // seats places n devices, ten for each active user at full scale, on the crowd's database or on the users' own.
 func (g *gate) seats(n int, direct, spread bool) []seat {
 	var member endpoint
@@ -80,13 +89,7 @@ func (b *bench) newFleet(seats []seat) *fleet {
 // wait returns once every device is up to date and its long-poll has been accepted.
 func (f *fleet) wait() {
 	var sequences sync.Map
-	each(len(f.databases), 8, func(i int) {
-		var now struct {
-			LastSeq string `json:"last_seq"`
-		}
-		f.databases[i].at.call("GET", f.databases[i].database+"/_changes?since=now", nil, &now)
-		sequences.Store(f.databases[i].database, now.LastSeq)
-	})
+	each(len(f.databases), 8, func(i int) { sequences.Store(f.databases[i].database, f.databases[i].sequence()) })
 	f.id = rand.Text()
 	id := []byte(f.id)
 	each(len(f.seats), connecting, func(i int) {

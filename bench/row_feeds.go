@@ -2,7 +2,10 @@ package main
 
 import (
 	"bytes"
+	"crypto/rand"
+	"encoding/json"
 	"fmt"
+	"net/url"
 	"time"
 
 	"couchgate/internal/ident"
@@ -10,6 +13,8 @@ import (
 
 // settling lets servers finish with the devices that have just connected.
 const settling = 300 * time.Millisecond
+
+const oneDevice = "1 device (the median write)"
 
 // wakeRow times one write's way to waiting devices, from when it is sent.
 func (b *bench) wakeRow() {
@@ -29,7 +34,7 @@ func (b *bench) wakeRow() {
 		f := figure{count(devices) + " devices", "ms", ours, "direct", direct, nil}
 		switch devices {
 		case 1:
-			f.work, f.target = "1 device (the median write)", atMost(1.5)
+			f.work, f.target = oneDevice, atMost(1.5)
 		case b.devices:
 			f.target = atMost(0.25)
 		}
@@ -49,17 +54,39 @@ func (b *bench) wakeMany(seats []seat) (delays samples) {
 	return delays
 }
 
+// wakeOne also times the least that a proxy can take if it holds no connection for the device: the write, and then a read.
 func (b *bench) wakeOne(g *gate) (ours, direct samples) {
-	fleets := []*fleet{b.newFleet(g.seats(1, false, false)), b.newFleet(g.seats(1, true, false))}
-	results := interleave(b, b.rounds, fleets, func(f *fleet) float64 {
+	// Long enough that no write profits from the last one's look at the registry.
+	const pause = settling / 4
+	waiting := func(f *fleet) func() float64 {
+		return func() float64 {
+			f.wait()
+			time.Sleep(pause)
+			return f.wake()[0]
+		}
+	}
+	seats := g.seats(1, true, false)
+	asking := func() float64 {
+		s, id := seats[0], rand.Text()
+		query := "/_changes?style=all_docs&limit=100&since=" + url.QueryEscape(s.sequence())
+		time.Sleep(pause)
+		var changes json.RawMessage
+		took := timed(func() {
+			s.at.call("PUT", s.database+"/"+id, kilobyte, nil)
+			s.at.call("GET", s.database+query, nil, &changes)
+		})
+		expect(bytes.Contains(changes, []byte(id)), "the changes lack the write")
+		return milliseconds(took)
+	}
+	contenders := []func() float64{waiting(b.newFleet(g.seats(1, false, false))), waiting(b.newFleet(seats)), asking}
+	results := interleave(b, 3*b.rounds, contenders, func(once func() float64) float64 {
 		var delays samples
 		for began := time.Now(); time.Since(began) < b.window; {
-			f.wait()
-			time.Sleep(settling / 4) // Long enough that no write profits from the last one's check of the registry.
-			delays = append(delays, f.wake()...)
+			delays = append(delays, once())
 		}
 		return delays.median()
 	})
+	b.add(figure{oneDevice, "ms", results[0], "direct, a write and then a read", results[2], nil})
 	return results[0], results[1]
 }
 

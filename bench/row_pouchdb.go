@@ -20,14 +20,15 @@ func (b *bench) pouchRow() {
 		return
 	}
 	g := b.deployment(onCouchDB, b.active).start("--app", "*")
+	bare, _ := b.startBareProxy()
 	databases := 0
 	type seconds struct{ Push, Pull float64 }
-	sync := func(direct bool, documents int) (took seconds) {
+	sync := func(addr string) (took seconds) {
 		databases++
 		name := fmt.Sprintf("sync%d", databases)
 		at, path := g.as(0), "/t/"+string(personal(0))+"/"+name
-		if direct {
-			at, path = b.couch.member(), "/"+b.prefix+"-"+name
+		if addr != g.addr {
+			at, path = endpoint{addr, b.couch.member().headers}, "/"+b.prefix+"-"+name
 			b.couch.admin.call("PUT", path+"?q=1", nil, nil)
 			b.couch.admit(path)
 		}
@@ -36,13 +37,13 @@ func (b *bench) pouchRow() {
 		// Given as text, the script finds its packages from the working folder.
 		node := exec.CommandContext(b.ctx, "node", "--input-type=module", "--eval", syncScript)
 		node.Stdin = bytes.NewReader(must(json.Marshal(object{
-			"url": "http://" + at.addr + path, "header": header, "value": value, "documents": documents, "template": json.RawMessage(kilobyte),
+			"url": "http://" + at.addr + path, "header": header, "value": value, "documents": b.documents, "template": json.RawMessage(kilobyte),
 		})))
 		node.Stderr = os.Stderr
 		check(json.Unmarshal(must(node.Output()), &took))
 		return took
 	}
-	results := interleave(b, b.rounds, []bool{false, true}, func(direct bool) seconds { return sync(direct, b.documents) })
+	results := interleave(b, b.rounds, []string{g.addr, b.couch.admin.addr, bare}, sync)
 
 	b.section("PouchDB: " + count(b.documents) + " documents of 1 KB")
 	for _, work := range []struct {
@@ -53,5 +54,6 @@ func (b *bench) pouchRow() {
 		{"Pull", func(s seconds) float64 { return float64(b.documents) / s.Pull }},
 	} {
 		b.add(figure{work.name, "documents/s", pluck(results[0], work.rate), "direct", pluck(results[1], work.rate), atLeast(0.9)})
+		b.add(figure{work.name, "documents/s", pluck(results[0], work.rate), "bare ReverseProxy", pluck(results[2], work.rate), nil})
 	}
 }
