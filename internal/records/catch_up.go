@@ -56,7 +56,7 @@ func (d *DB) readToEnd(ctx context.Context) error {
 	return nil
 }
 
-// sequence tells, for less than half the work of reading the changes, whether there are any.
+// sequence tells, for less work than reading the changes, whether there are any.
 // It is empty on a cluster, where another replica than the one that told it may answer that read.
 func (d *DB) sequence(ctx context.Context) (string, error) {
 	if d.replicated.Load() {
