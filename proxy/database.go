@@ -114,6 +114,9 @@ func (db database) send(req *http.Request, as couch.Identity) (*http.Response, e
 	return nil, apierr.Unavailable("the database", errors.Join(errors.New(db.upstream+" had to be prepared again"), err))
 }
 
+// shardClosed matches CouchDB's error for a call to one of its own processes that has ended.
+var shardClosed = regexp.MustCompile(`^\{"error":"\{(noproc|normal|killed|shutdown),(\\n| )*\{gen_server,call,`)
+
 // attempt sends the request once, and takes all that is the store's own business out of an error.
 func (db database) attempt(req *http.Request, as couch.Identity) (resp *http.Response, stale bool, err error) {
 	resp, err = db.proxy.opts.Store.Transport(as).RoundTrip(req)
@@ -130,6 +133,9 @@ func (db database) attempt(req *http.Request, as couch.Identity) (resp *http.Res
 			req.Method == http.MethodHead && strings.TrimRight(req.URL.EscapedPath(), "/") == db.path
 	case resp.StatusCode >= http.StatusBadGateway && resp.StatusCode <= http.StatusGatewayTimeout:
 		return nil, false, apierr.Unavailable("the store", errors.New(resp.Status+" "+string(body[:min(len(body), 200)])))
+	case resp.StatusCode == http.StatusInternalServerError && shardClosed.Match(body):
+		// The database was deleted under the request, or reopened. A write may have landed, so only a read is asked again.
+		return nil, req.Method == http.MethodGet || req.Method == http.MethodHead, apierr.Unavailable("the database", errors.New("its shard closed during the request"))
 	case resp.StatusCode == http.StatusInternalServerError:
 		// For a moment after a deletion, CouchDB still has the database on its map of shards.
 		stale = bytes.Contains(body, []byte(`"No DB shards could be opened."`))

@@ -6,6 +6,7 @@ import (
 	"io"
 	"net/http"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -72,6 +73,26 @@ func TestADatabaseChangedBehindOurBackIsNoticed(t *testing.T) {
 	ann.Get(t, "/own").Want(404)
 }
 
+// shardClosed is what CouchDB answers, with 500, if a database is deleted during a request.
+const shardClosed = `{"error":"{noproc,{gen_server,call,[<0.457.3>,bytes,infinity]}}","reason":"[{gen_server,call,3}]"}`
+
+func TestWhenAShardClosesAReadIsAskedAgainAndAWriteIsNot(t *testing.T) {
+	t.Parallel()
+	upstream, ann, db := tapped(t)
+	for request, status := range map[string]int{"GET /notes/a": 200, "POST /notes {}": 503} {
+		var failed atomic.Bool
+		upstream.Intercept(func(w http.ResponseWriter, r *http.Request, store http.Handler) {
+			if strings.HasPrefix(r.URL.Path, db) && !failed.Swap(true) {
+				http.Error(w, shardClosed, 500)
+			} else {
+				store.ServeHTTP(w, r)
+			}
+		})
+		ask(t, ann, request).Want(status)
+		assert.True(t, failed.Load(), request)
+	}
+}
+
 func TestTheStoresTroublesAreNeverTheClients(t *testing.T) {
 	t.Parallel()
 	upstream, ann, db := tapped(t)
@@ -82,6 +103,7 @@ func TestTheStoresTroublesAreNeverTheClients(t *testing.T) {
 		failWith(401, `{"error":"unauthorized","reason":"You are not authorized to access this db."}`),
 		failWith(403, `{"error":"forbidden","reason":"You are not allowed to access this db."}`),
 		failWith(500, `{"error":"internal_server_error","reason":"No DB shards could be opened."}`),
+		failWith(500, shardClosed),
 		failWith(502, "<html>Bad gateway</html>"),
 		func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) },
 	} {
