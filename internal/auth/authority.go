@@ -18,6 +18,7 @@ import (
 
 const (
 	defaultMaxTokenSize = 16 << 10
+	sweepInterval       = 30 * time.Second
 	// cacheBytes bounds the verified tokens kept: some 25,000 of the usual size.
 	cacheBytes = 32 << 20
 	// entryBytes is roughly what a cached token costs beside its text.
@@ -98,7 +99,7 @@ func newCache(bytes int) *bounded.Cache[string, verified] {
 	return bounded.NewWeighted(bytes, func(raw string, _ verified) int { return len(raw) + entryBytes })
 }
 
-// Run keeps the providers' keys fresh until ctx ends. Without it, keys are fetched on demand only.
+// Run keeps the providers' keys fresh, and the cache of tokens small, until ctx ends. Without it, keys are fetched on demand only.
 func (a *Authority) Run(ctx context.Context) {
 	var group sync.WaitGroup
 	for _, p := range a.providers {
@@ -109,8 +110,22 @@ func (a *Authority) Run(ctx context.Context) {
 			group.Go(func() { p.keys.run(ctx) })
 		}
 	}
-	<-ctx.Done()
+	a.forgetExpired(ctx)
 	group.Wait()
+}
+
+// forgetExpired keeps tokens that nobody will send again from filling the cache, until ctx ends.
+func (a *Authority) forgetExpired(ctx context.Context) {
+	tick := time.NewTicker(sweepInterval)
+	defer tick.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case now := <-tick.C:
+			a.cache.DropIf(func(v verified) bool { return now.After(v.until) })
+		}
+	}
 }
 
 // Verify returns what the token in an Authorization header says. The error is

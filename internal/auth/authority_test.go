@@ -256,3 +256,18 @@ func BenchmarkVerify(b *testing.B) {
 		}
 	})
 }
+
+func TestAnExpiredTokenLeavesTheCacheUnasked(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a := newAuthority(t, nil, Options{})
+		go a.Run(t.Context())
+		for _, life := range []time.Duration{time.Minute, time.Hour} {
+			token, err := a.Sign(ident.Token{Sub: "alice", ExpiresAt: time.Now().Add(life)})
+			require.NoError(t, err)
+			mustVerify(t, a, token)
+		}
+		require.Equal(t, 2, a.cache.Len())
+		time.Sleep(time.Minute + 2*sweepInterval)
+		assert.Equal(t, 1, a.cache.Len())
+	})
+}

@@ -48,6 +48,11 @@ func (c *Cache[K, V]) Drop(key K) { c.store.drop(key) }
 // DropAll empties the cache.
 func (c *Cache[K, V]) DropAll() { c.store.dropAll() }
 
+// DropIf removes the entries that are unwanted.
+func (c *Cache[K, V]) DropIf(unwanted func(V) bool) {
+	c.store.dropIf(func(value any) bool { return unwanted(as[V](value)) })
+}
+
 // Len counts the entries, after any eviction that is due.
 func (c *Cache[K, V]) Len() int { return c.store.len() }
 

@@ -12,6 +12,7 @@ type store interface {
 	update(key any, change func(old any, found bool) (any, bool)) any
 	drop(key any)
 	dropAll()
+	dropIf(unwanted func(value any) bool)
 	len() int
 }
 
@@ -31,6 +32,14 @@ func newStore(limit int, weigh func(key, value any) int) store {
 func (s otterStore) get(key any) (any, bool) { return s.cache.GetIfPresent(key) }
 func (s otterStore) drop(key any)            { s.cache.Invalidate(key) }
 func (s otterStore) dropAll()                { s.cache.InvalidateAll() }
+
+func (s otterStore) dropIf(unwanted func(value any) bool) {
+	for key, value := range s.cache.All() {
+		if unwanted(value) {
+			s.cache.Invalidate(key)
+		}
+	}
+}
 
 func (s otterStore) load(ctx context.Context, key any, load func(context.Context) (any, error)) (any, error) {
 	return s.cache.Get(ctx, key, otter.LoaderFunc[any, any](func(ctx context.Context, _ any) (any, error) { return load(ctx) }))

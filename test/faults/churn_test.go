@@ -19,7 +19,7 @@ import (
 
 // visit is a client that comes with a new token, opens feeds, writes, and hangs up on them.
 func visit(t *testing.T, server *harness.Server, sub string) {
-	user := server.User(t, sub)
+	user := server.Client().WithToken(server.DevToken(t, doc{"sub": sub, "ttl": "1m"}))
 	user.HTTP = &http.Client{Transport: &http.Transport{DisableKeepAlives: true}}
 	ctx, hangUp := context.WithCancel(t.Context())
 	defer hangUp()
@@ -45,7 +45,7 @@ func TestNothingGrowsWithChurningClients(t *testing.T) {
 	if harness.Soak() {
 		period = time.Minute
 	}
-	server := harness.Start(t, "--dev", "--metrics-listen", "127.0.0.1:0", "--log-level", "info")
+	server := harness.Start(t, "--dev", "--clock-skew=0s", "--metrics-listen", "127.0.0.1:0", "--log-level", "info")
 	metrics := harness.NewClient(server.Logged("serving_metrics")[0].String("url"))
 	gauge := func(name string) float64 {
 		found := regexp.MustCompile(`(?m)^\w*` + name + ` (\S+)$`).FindStringSubmatch(metrics.Get(t, "").Text())
@@ -76,6 +76,6 @@ func TestNothingGrowsWithChurningClients(t *testing.T) {
 	assert.Less(t, goroutines[periods-1], slices.Max(goroutines[:periods/2])+slack)
 	assert.Less(t, files[periods-1], slices.Max(files[:periods/2])+slack)
 	if harness.Soak() {
-		assert.Less(t, heap[periods-1], 1.5*slices.Max(heap[:periods/2]))
+		assert.Less(t, heap[periods-1], 1.25*slices.Max(heap[:periods/2]))
 	}
 }
