@@ -140,11 +140,14 @@ func (s *Store) ensure(ctx context.Context, name string, shards int, amend func(
 	} else if err != nil && !exists {
 		return false, err
 	}
-	if created, err = s.create(ctx, name, shards); err != nil {
-		return false, err
-	}
 	// While someone else creates the database, CouchDB can list it before its shards are there.
+	// Just after a deletion, it can refuse to create one that is not there.
 	for pause := 20 * time.Millisecond; ; pause *= 2 {
+		if !created {
+			if created, err = s.create(ctx, name, shards); err != nil {
+				return false, err
+			}
+		}
 		exists, err := s.secure(ctx, name, amend)
 		if err == nil && !exists {
 			err = unavailablef("%s is missing just after its creation", name)

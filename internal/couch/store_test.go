@@ -165,6 +165,24 @@ func TestAHalfMadeDatabaseIsCompleted(t *testing.T) {
 	client(store, couch.AsMember).Put(t, db+"/a", "{}").Want(201)
 }
 
+func TestADatabaseIsCreatedThoughTheStoreFirstTakesItToExist(t *testing.T) {
+	t.Parallel()
+	upstream := tap.Start(t)
+	store, _ := open(t, options(upstream))
+	var refused atomic.Bool
+	upstream.Intercept(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+		if r.Method == http.MethodPut && !refused.Swap(true) {
+			http.Error(w, `{"error":"file_exists"}`, http.StatusPreconditionFailed)
+		} else {
+			next.ServeHTTP(w, r)
+		}
+	})
+	created, err := store.CreateDatabase(t.Context(), tenant, "again")
+	require.NoError(t, err)
+	assert.True(t, created)
+	assert.True(t, refused.Load())
+}
+
 func TestATenantsDatabasesAreListedAndErasedAlone(t *testing.T) {
 	t.Parallel()
 	store, _ := open(t, options(tap.Start(t)))

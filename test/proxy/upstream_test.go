@@ -57,7 +57,7 @@ func TestADatabaseChangedBehindOurBackIsNoticed(t *testing.T) {
 
 		// This is also what a crash between creating a database and securing it leaves.
 		upstream.Direct.Delete(t, db).Want(200)
-		upstream.Direct.Put(t, db, nil).Want(201)
+		harness.Until(t, "the store has forgotten it", func() bool { return upstream.Direct.Put(t, db, nil).Status == 201 })
 		ask(t, ann, request).Want(status)
 	}
 
