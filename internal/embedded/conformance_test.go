@@ -12,11 +12,14 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"couchgate/test/harness"
 )
 
 // TestConformance runs each script of testdata/conformance on both stores, in a new database $db.
 //
 //	as NAME                 later requests are made as $NAME, a user; or as "admin" or "nobody"
+//	remake                  deletes $db and makes it again
 //	> Name: value           a header of the next request
 //	METHOD /path BODY       a request
 //	STATUS BODY             its reply; BODY is JSON, or text after "=", and is not checked if absent
@@ -85,6 +88,11 @@ func (s *script) step(where, line string) {
 	switch {
 	case word == "as":
 		s.become(rest)
+	case word == "remake":
+		target := "/" + s.vars["db"]
+		require.Equal(s.t, 200, s.admin.do("DELETE "+target, "").status, where)
+		// For a moment, CouchDB can answer 412 although the database is gone.
+		harness.Until(s.t, "the database is made again", func() bool { return s.admin.do("PUT "+target+"?q=1", "").status == 201 })
 	case word == ">":
 		s.headers = append(s.headers, rest)
 	case word == "<":
