@@ -3,12 +3,14 @@ package embedded_test
 import (
 	"encoding/json"
 	"fmt"
+	"maps"
 	"os"
 	"path/filepath"
 	"regexp"
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -50,6 +52,8 @@ type script struct {
 	vars         map[string]string
 	headers      []string
 	last         reply
+	// askAgain repeats the last request, if its reply may still change.
+	askAgain func()
 }
 
 func newScript(t *testing.T, c client) *script {
@@ -100,11 +104,33 @@ func (s *script) step(where, line string) {
 		got := s.last.header.Get(name)
 		assert.True(s.t, s.matches(want, got), "%s: %s is %q", where, name, got)
 	case err == nil:
-		assert.True(s.t, status == s.last.status && s.bodyMatches(rest), "%s: got %d %.900s", where, s.last.status, s.last.body)
+		matched := s.replyMatches(status, rest)
+		assert.True(s.t, matched, "%s: got %d %.900s", where, s.last.status, s.last.body)
 	default:
 		target, body, _ := strings.Cut(rest, " ")
-		s.last, s.headers = s.actor.do(word+" "+target, body, s.headers...), nil
+		headers := s.headers
+		send := func() { s.last = s.actor.do(word+" "+target, body, headers...) }
+		send()
+		if s.headers, s.askAgain = nil, nil; s.admin.isCouchDB && readsIndexes.MatchString(line) {
+			s.askAgain = send
+		}
 	}
+}
+
+// readsIndexes matches what CouchDB answers from its cache of design documents, which follows a write a moment late.
+var readsIndexes = regexp.MustCompile(`^(GET \S+/_index|POST \S+/(_find|_explain))`)
+
+func (s *script) replyMatches(status int, body string) bool {
+	known := maps.Clone(s.vars)
+	for tries := 1; status != s.last.status || !s.bodyMatches(body); tries++ {
+		if s.askAgain == nil || tries == 20 {
+			return false
+		}
+		time.Sleep(100 * time.Millisecond)
+		s.vars = maps.Clone(known)
+		s.askAgain()
+	}
+	return true
 }
 
 func (s *script) become(role string) {

@@ -86,6 +86,7 @@ await send('stop');
 await receive();
 await state(owner, 'retrying');
 await press(owner, `Remove ${MARKUP}`);
+await items(owner, ['Tent', 'Map', 'Stove']); // A reload before this would cut the browser's own write short.
 await owner.reload();
 await items(owner, ['Tent', 'Map', 'Stove']);
 await send('start');
