@@ -50,7 +50,7 @@ func (c *createKeyCommand) Run(ctx context.Context, out terminal) error {
 	permissions := slices.DeleteFunc(acl.Permissions(), func(permission string) bool {
 		return len(c.Permissions) > 0 && !slices.Contains(c.Permissions, permission)
 	})
-	store, err := openOrCreate(ctx, c.Store, auditing(out), out)
+	store, err := openOrCreate(ctx, c.Store, verbose(out), out)
 	if err != nil {
 		return err
 	}
@@ -100,7 +100,7 @@ func (c *revokeKeyCommand) Run(ctx context.Context, out terminal) error {
 }
 
 func withKeys(ctx context.Context, store config.Store, out terminal, use func(*registry.Registry, []*registry.APIKey) error) error {
-	b, err := openExisting(ctx, store, auditing(out))
+	b, err := openExisting(ctx, store, verbose(out))
 	if err != nil {
 		return err
 	}
@@ -112,7 +112,7 @@ func withKeys(ctx context.Context, store config.Store, out terminal, use func(*r
 	return use(b.Registry, all)
 }
 
-// auditing logs at the level of audit lines, which tell the operator what was done.
-func auditing(out terminal) backend.Options {
+// verbose also tells the operator when the command waits for CouchDB. Audit lines are written at any level.
+func verbose(out terminal) backend.Options {
 	return backend.Options{Logger: slog.New(slog.NewTextHandler(out.stderr, nil))}
 }

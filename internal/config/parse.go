@@ -71,7 +71,9 @@ func refuseEmptyLists(ctx *kong.Context) error {
 func withoutSecrets(err error, parser *kong.Kong, args []string) error {
 	secret := map[string]bool{}
 	for _, flag := range allFlags(parser.Model) {
-		secret["--"+flag.Name] = secret["--"+flag.Name] || flag.Tag.Has("secret")
+		if flag.Tag.Has("secret") {
+			secret["--"+flag.Name] = true
+		}
 	}
 	for i, arg := range args {
 		name, _, joined := strings.Cut(arg, "=")

@@ -105,20 +105,26 @@ func (w *watch) wake() {
 func (w *watch) runBarrierEarly() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	for _, q := range w.questions {
-		if w.stopBarrier != nil || q.barrier == nil {
-			return
-		}
-		ctx, stop := context.WithCancel(context.Background())
-		w.stopBarrier = stop
-		go func() {
-			defer stop()
-			_ = q.barrier(ctx) // The later one reports a failure.
-			w.mu.Lock()
-			defer w.mu.Unlock()
-			w.stopBarrier = nil
-		}()
+	if w.stopBarrier != nil {
+		return
 	}
+	var barrier func(context.Context) error
+	for _, q := range w.questions {
+		barrier = q.barrier // Any question's serves them all.
+		break
+	}
+	if barrier == nil {
+		return
+	}
+	ctx, stop := context.WithCancel(context.Background())
+	w.stopBarrier = stop
+	go func() {
+		defer stop()
+		_ = barrier(ctx) // The later one reports a failure.
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		w.stopBarrier = nil
+	}()
 }
 
 // ask promises the answer of a read that begins after the call. The caller must release it.

@@ -48,7 +48,6 @@ func (d *DB) followFromNow(ctx context.Context) error {
 	d.since.Store(new(since))
 	d.cache.dropAll()
 	for first, more := true, false; ; first = false {
-		d.since.Store(new(since))
 		if !more {
 			d.cache.trustFor(trustSpan)
 		}
@@ -58,6 +57,7 @@ func (d *DB) followFromNow(ctx context.Context) error {
 		if since, more, err = d.poll(ctx, since, "longpoll"); err != nil {
 			return err
 		}
+		d.since.Store(new(since))
 	}
 }
 

@@ -76,6 +76,7 @@ func listen(flag string, server *http.Server, logger *slog.Logger, fail func(err
 	if err != nil {
 		return nil, fmt.Errorf("%w; choose another address with %s", err, flag)
 	}
+	port = socket.Listener(port)
 	l := &listener{server: server, addr: port.Addr(), secure: server.TLSConfig != nil, done: make(chan struct{})}
 	server.IdleTimeout = idleTimeout
 	server.ErrorLog = slog.NewLogLogger(logger.Handler(), slog.LevelWarn)
@@ -85,9 +86,9 @@ func listen(flag string, server *http.Server, logger *slog.Logger, fail func(err
 		defer close(l.done)
 		var err error
 		if l.secure {
-			err = server.ServeTLS(socket.Listener(port), "", "")
+			err = server.ServeTLS(port, "", "")
 		} else {
-			err = server.Serve(socket.Listener(port))
+			err = server.Serve(port)
 		}
 		if !errors.Is(err, http.ErrServerClosed) {
 			fail(fmt.Errorf("%w: %w", errListener, err))
