@@ -2,7 +2,6 @@ package rules
 
 import (
 	"encoding/json"
-	"math"
 	"reflect"
 	"slices"
 	"strings"
@@ -110,10 +109,7 @@ func withNumbers(value any) any {
 			return whole
 		}
 		number, _ := value.Float64() // One that is out of range becomes infinite.
-		if number == math.Trunc(number) && math.Abs(number) < 1<<53 {
-			return int64(number)
-		}
-		return number
+		return wholeAsInt(number)
 	case []any:
 		for i := range value {
 			value[i] = withNumbers(value[i])

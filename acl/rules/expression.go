@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"regexp"
 	"slices"
 	"strings"
 	"sync"
@@ -32,8 +33,34 @@ var fixedFields = map[string][]string{
 
 // baseEnvironment is built on first use, so that a server without rules does not pay for it.
 var baseEnvironment = sync.OnceValues(func() (*cel.Env, error) {
-	return cel.NewEnv(cel.CrossTypeNumericComparisons(true), cel.OptionalTypes(), ext.Strings(), ext.Sets())
+	standard, err := standardLibrary()
+	if err != nil {
+		return nil, err
+	}
+	return cel.NewCustomEnv(append(standard, cel.CrossTypeNumericComparisons(true), cel.OptionalTypes(), ext.Strings(), ext.Sets())...)
 })
+
+func environmentWith(variables []string) (*cel.Env, error) {
+	env, err := baseEnvironment()
+	if err != nil {
+		return nil, err
+	}
+	var declarations []cel.EnvOption
+	for _, name := range variables {
+		declarations = append(declarations, cel.Variable(name, variableTypes[name]))
+	}
+	return env.Extend(declarations...)
+}
+
+// IsExpression reports whether text has the syntax of an expression, whatever it names.
+func IsExpression(text string) bool {
+	env, err := baseEnvironment()
+	if err != nil {
+		return false
+	}
+	_, issues := env.Parse(text)
+	return issues.Err() == nil
+}
 
 // wholeVariable stands among the field names of a variable that is used other than as variable.field.
 const wholeVariable = ""
@@ -59,40 +86,63 @@ type expression struct {
 }
 
 func compileExpression(text string, variables []string) (*expression, error) {
-	env, err := baseEnvironment()
+	env, err := environmentWith(variables)
 	if err != nil {
 		return nil, err
 	}
-	var declarations []cel.EnvOption
-	for _, name := range variables {
-		declarations = append(declarations, cel.Variable(name, variableTypes[name]))
-	}
-	if env, err = env.Extend(declarations...); err != nil {
+	checked, err := parseAndCheck(env, text, variables)
+	if err != nil {
 		return nil, err
-	}
-	checked, issues := env.Compile(text)
-	if issues.Err() != nil {
-		return nil, explainIssue(issues.Errors()[0], variables)
-	}
-	if result := checked.OutputType(); !result.IsExactType(cel.BoolType) && !result.IsExactType(cel.DynType) {
-		return nil, fmt.Errorf("the expression gives a %s, and must give true or false", result)
 	}
 	e := &expression{uses: usageOf(checked)}
 	for variable, known := range fixedFields {
 		for _, field := range slices.Sorted(maps.Keys(e.uses[variable])) {
 			if field != wholeVariable && !slices.Contains(known, field) {
-				return nil, fmt.Errorf("%s has no field %q; it has %s", variable, field, strings.Join(known, ", "))
+				return nil, unknownField(variable, field)
 			}
 		}
 	}
-	e.program, err = env.Program(checked, cel.CostLimit(costLimit), cel.EvalOptions(cel.OptOptimize))
-	return e, err
+	// This already converts literals, and CEL does not say which one it could not.
+	if e.program, err = env.Program(checked, cel.CostLimit(costLimit), cel.EvalOptions(cel.OptOptimize)); err != nil {
+		if strings.Contains(text, "timestamp(") || strings.Contains(text, "duration(") {
+			err = fmt.Errorf("%w; a time is written timestamp('2030-01-31T12:00:00Z'), and 7 days duration('168h')", err)
+		}
+		return nil, err
+	}
+	return e, nil
 }
+
+func unknownField(variable, field string) error {
+	return fmt.Errorf("%s has no field %q; it has %s", variable, field, strings.Join(fixedFields[variable], ", "))
+}
+
+func parseAndCheck(env *cel.Env, text string, variables []string) (*cel.Ast, error) {
+	tree, issues := env.Parse(text)
+	if issues.Err() == nil {
+		loosenTypes(tree.NativeRep())
+		tree, issues = env.Check(tree)
+	}
+	if issues.Err() != nil {
+		return nil, explainIssue(issues.Errors()[0], variables)
+	}
+	if result := tree.OutputType(); !result.IsExactType(cel.BoolType) && !result.IsExactType(cel.DynType) {
+		return nil, fmt.Errorf("the expression gives a %s, and must give true or false", result)
+	}
+	return tree, nil
+}
+
+var otherTruthValue = regexp.MustCompile(`(?i)^undeclared reference to ('(true|false|yes|no|on|off|allow|deny)')`)
 
 func explainIssue(issue *cel.Error, variables []string) error {
 	problem := strings.TrimSuffix(issue.Message, " (in container '')")
+	if word := otherTruthValue.FindStringSubmatch(problem); word != nil {
+		return fmt.Errorf("%s means nothing here; write true or false, in lower case", word[1])
+	}
 	if strings.HasPrefix(problem, "undeclared reference") {
 		return fmt.Errorf("%s; the variables here are %s", problem, strings.Join(variables, ", "))
+	}
+	if strings.Contains(problem, "list(string)") {
+		problem += "; to look in a list, write 'north' in user.groups"
 	}
 	return fmt.Errorf("%s, at character %d of the expression", problem, issue.Location.Column()+1)
 }
@@ -129,7 +179,11 @@ type Condition struct{ expression *expression }
 
 // CompileCondition checks and compiles a condition.
 func CompileCondition(text string) (*Condition, error) {
-	e, err := compileExpression(text, []string{"doc"})
+	variables := []string{"doc"}
+	if err := checkExpression(text, variables); err != nil {
+		return nil, err
+	}
+	e, err := compileExpression(text, variables)
 	if err != nil {
 		return nil, err
 	}

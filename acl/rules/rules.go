@@ -36,10 +36,7 @@ type Requirement struct {
 type Source map[Operation][]Requirement
 
 // Check returns what is wrong with one expression of a rule, if anything.
-func Check(op Operation, text string) error {
-	_, err := compileExpression(text, variablesOf[op])
-	return err
-}
+func Check(op Operation, text string) error { return checkExpression(text, variablesOf[op]) }
 
 // App is an app's compiled rules. It is safe for concurrent use.
 type App struct{ rules map[Operation]rule }

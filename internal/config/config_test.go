@@ -55,6 +55,11 @@ func TestFlagBeatsVariableBeatsFile(t *testing.T) {
 	assert.False(t, c.Dev)
 }
 
+func TestDurationsTakeDays(t *testing.T) {
+	c := given{flags: "--dev --max-longpoll 1d12h", env: "COUCHGATE_COUCHDB_WAIT=1.5h", file: "token-ttl: 7d"}.serve(t)
+	assert.Equal(t, []time.Duration{36 * time.Hour, 90 * time.Minute, 168 * time.Hour}, []time.Duration{c.MaxLongpoll, c.CouchDBWait, c.TokenTTL})
+}
+
 func TestAllThreePlacesTakeEveryKindOfValue(t *testing.T) {
 	want := given{flags: `--users-api --app a --app b --shared-db news --shared-db wall:rw --max-json-size 1.5MiB --clock-skew 1m ` +
 		`--log-level debug --role-permissions USER=USER_READ+USER_LIST --role-permissions GUEST= --admin-sub auth0|a\,b`}.serve(t)
@@ -193,7 +198,7 @@ func TestMistakesAreNamed(t *testing.T) {
 		{flags: "--config /no/such.yaml"}:                       "/no/such.yaml",
 
 		{file: "dev: true\ncouchdb_url: x"}:                    `c.yaml, line 2: unknown key "couchdb_url"; did you mean "couchdb-url"?`,
-		{file: "dev: true\n\nclock-skew: 5"}:                   "c.yaml, line 3: clock-skew: expected duration",
+		{file: "dev: true\n\nclock-skew: 5"}:                   `c.yaml, line 3: clock-skew: "5" is not a duration such as 30s`,
 		{file: "dev: true\napp: [ok, t]"}:                      `c.yaml, line 2: app: "t" is reserved`,
 		{file: "dev: true\napp: *"}:                            "c.yaml, line 2: ",
 		{file: "listen: [a]"}:                                  "line 1: listen: expected a single value",

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"reflect"
 	"strings"
+	"time"
 
 	"github.com/alecthomas/kong"
 )
@@ -27,6 +28,7 @@ func Parse(args []string, getenv func(string) string, options ...kong.Option) (*
 	parser, err := kong.New(&root{}, append(options,
 		kong.Resolvers(kong.ResolverFunc(from.resolve)),
 		kong.TypeMapper(reflect.TypeFor[int](), kong.MapperFunc(decodeDecimal)),
+		kong.TypeMapper(reflect.TypeFor[time.Duration](), kong.MapperFunc(decodeDuration)),
 	)...)
 	if err != nil {
 		return nil, err

@@ -5,7 +5,9 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"regexp"
 	"slices"
+	"strings"
 	"time"
 
 	"go.yaml.in/yaml/v3"
@@ -37,7 +39,7 @@ func ReadRuleCases(path string) ([]RuleCase, error) {
 	if f.top.Kind != yaml.SequenceNode {
 		return nil, fmt.Errorf(`%s, line %d: expected a list of cases, each beginning with "- name:"`, path, max(f.top.Line, 1))
 	}
-	keepDatesAsText(f.top)
+	keepAsText(f.top)
 	cases := make([]RuleCase, len(f.top.Content))
 	for i, node := range f.top.Content {
 		if cases[i], err = f.ruleCase(target(node)); err != nil {
@@ -47,14 +49,29 @@ func ReadRuleCases(path string) ([]RuleCase, error) {
 	return cases, nil
 }
 
-// keepDatesAsText stops YAML from turning 2030-01-01 into another string than a JSON document would hold.
-func keepDatesAsText(node *yaml.Node) {
-	if node.Kind == yaml.ScalarNode && node.ShortTag() == "!!timestamp" {
+var zeroPadded = regexp.MustCompile(`^0\d+$`)
+
+// keepAsText stops YAML from turning 2030-01-01 into another string than a JSON document would hold, and the postcode 01234 into 668.
+func keepAsText(node *yaml.Node) {
+	if node.Kind == yaml.ScalarNode && (node.ShortTag() == "!!timestamp" || zeroPadded.MatchString(node.Value)) {
 		node.Tag = "!!str"
 	}
 	for _, child := range node.Content {
-		keepDatesAsText(child)
+		keepAsText(child)
 	}
+}
+
+// parseTime reads a date, with or without a time. As in YAML, one that names no zone is in UTC.
+func parseTime(text string) (time.Time, error) {
+	text = strings.NewReplacer("T", "", " ", "", "UTC", "Z", "GMT", "Z").Replace(strings.ToUpper(text))
+	for _, clock := range []string{"15:04:05", "15:04", ""} {
+		for _, zone := range []string{"Z07:00", "Z0700", "Z07", ""} {
+			if parsed, err := time.Parse(time.DateOnly+clock+zone, text); err == nil {
+				return parsed, nil
+			}
+		}
+	}
+	return time.Time{}, errors.New("expected a time such as 2030-01-31T12:00:00Z")
 }
 
 // caseReader reads the values of one case, and keeps the first error.
@@ -116,7 +133,7 @@ func (f *yamlFile) ruleCase(node *yaml.Node) (RuleCase, error) {
 		Old:       r.object(given["old"]), Doc: r.object(given["doc"]),
 		Subject: rules.Subject{
 			User: ident.UserID(cmp.Or(r.word(user["id"]), "user_test")), Role: cmp.Or(ident.Role(role), ident.Member),
-			Email: r.word(user["email"]), Attributes: r.object(user["attributes"]),
+			Email: strings.ToLower(r.word(user["email"])), Attributes: r.object(user["attributes"]),
 			Tenant: ident.TenantID(cmp.Or(r.word(tenant["id"]), "tenant_test")), Metadata: r.object(tenant["metadata"]),
 		},
 	}
@@ -125,9 +142,8 @@ func (f *yamlFile) ruleCase(node *yaml.Node) (RuleCase, error) {
 	}
 	if now := r.word(given["now"]); now != "" {
 		var err error
-		if c.Now, err = time.Parse(time.RFC3339, now); err != nil {
-			r.fail(given["now"].value, "now", errors.New("expected a time such as 2030-01-31T12:00:00Z"))
-		}
+		c.Now, err = parseTime(now)
+		r.fail(given["now"].value, "now", err)
 	}
 	for _, part := range []struct {
 		key           string

@@ -6,7 +6,9 @@ import (
 	"fmt"
 	"maps"
 	"path/filepath"
+	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
@@ -125,9 +127,41 @@ func readRulesFile(path string) (rules.Source, error) {
 
 // ParseRules checks the text of one rules file. path names it in errors.
 func ParseRules(path string, text []byte) (rules.Source, error) {
+	source, err := parseRules(path, text)
+	if err != nil {
+		return parseRules(path, ruleLine.ReplaceAllFunc(text, quoteExpression))
+	}
+	return source, nil
+}
+
+// ruleLine matches a line that begins an expression. The second group is the rest of the line.
+var ruleLine = regexp.MustCompile(`(?m)^( *(?:(?:- +)?(?:read|create|update|delete|require):|-)[ \t]+(?:&[\w-]+ +)?)(.+)$`)
+
+// quoteExpression puts quotes around a whole expression that YAML would misread, such as
+// !has(doc.x), 'north' in user.groups or a ? b : c. It leaves any other line as it is.
+func quoteExpression(line []byte) []byte {
+	parts := ruleLine.FindStringSubmatch(string(line))
+	key, value := parts[1], strings.TrimSpace(parts[2])
+	// What follows " #" is a comment, unless it is inside one of the expression's strings.
+	for !rules.IsExpression(value) {
+		comment := strings.LastIndex(value, " #")
+		if comment < 0 {
+			return line
+		}
+		value = strings.TrimSpace(value[:comment])
+	}
+	var read struct{ Value yaml.Node }
+	err := yaml.Unmarshal([]byte("value: "+value), &read)
+	if isCut := read.Value.Style == 0 && read.Value.Value != value; err != nil || isCut || value[0] == '!' {
+		return []byte(key + strconv.Quote(value))
+	}
+	return line
+}
+
+func parseRules(path string, text []byte) (rules.Source, error) {
 	f, err := parseYAML(path, text)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf(`%w; below "read: >-", an expression of several lines needs no quotes`, err)
 	}
 	keys := []string{string(rules.Read), string(rules.Create), string(rules.Update), string(rules.Delete)}
 	entries, err := f.mapping(f.top, keys)
@@ -179,6 +213,9 @@ func (f *yamlFile) requirement(op rules.Operation, node *yaml.Node) (requirement
 	default:
 		if requirement.Require, err = (entry{value: expression}).text(false, false); err == nil {
 			requirement.Require = strings.TrimSpace(requirement.Require)
+			if word := strings.ToLower(requirement.Require); word == "true" || word == "false" {
+				requirement.Require = word
+			}
 			err = rules.Check(op, requirement.Require)
 		}
 	}

@@ -6,8 +6,10 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/alecthomas/kong"
+	"github.com/prometheus/common/model"
 
 	"couchgate/acl"
 	"couchgate/internal/config/bytesize"
@@ -26,6 +28,28 @@ func decodeDecimal(ctx *kong.DecodeContext, target reflect.Value) error {
 	}
 	target.SetInt(int64(number))
 	return nil
+}
+
+func decodeDuration(ctx *kong.DecodeContext, target reflect.Value) error {
+	var text string
+	if err := ctx.Scan.PopValueInto("duration", &text); err != nil {
+		return err
+	}
+	duration, err := parseDuration(text)
+	target.SetInt(int64(duration))
+	return err
+}
+
+// parseDuration reads Go's durations, and Prometheus's, which have days and weeks.
+func parseDuration(text string) (time.Duration, error) {
+	if duration, err := time.ParseDuration(text); err == nil {
+		return duration, nil
+	}
+	duration, err := model.ParseDuration(text)
+	if err != nil {
+		return 0, fmt.Errorf("%q is not a duration such as 30s, 15m, 1h30m or 7d", text)
+	}
+	return time.Duration(duration), nil
 }
 
 // Size is a number of bytes, written plain or with a unit, as in 16KiB.

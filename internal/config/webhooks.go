@@ -87,7 +87,7 @@ func (f *file) webhook(node *yaml.Node) (hook webhooks.Settings, err error) {
 		return hook, fmt.Errorf("%s: expected true or false", f.label(entries["include-docs"]))
 	}
 	if retryFor != "" {
-		if hook.RetryFor, err = time.ParseDuration(retryFor); err != nil || hook.RetryFor < 0 {
+		if hook.RetryFor, err = parseDuration(retryFor); err != nil || hook.RetryFor < 0 {
 			return hook, fmt.Errorf("%s: expected a time such as 24h", f.label(entries["retry-for"]))
 		}
 	}

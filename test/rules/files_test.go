@@ -61,6 +61,33 @@ func TestAFailedCaseNamesTheExpressionThatDecided(t *testing.T) {
 	assert.Regexp(t, `jobs.test.yaml, line 2.*old.*needs one`, refusal)
 }
 
+func TestRulesAndCasesMeanWhatWasPlainlyWritten(t *testing.T) {
+	t.Parallel()
+	const rules = `
+read: !has(doc.secret) || doc.tag == 'a #b' # Not part of the rule.
+create:
+  - 'north' in user.groups
+  - require: doc.kind == 'order' ? doc.price * doc.qty == doc.total : doc.zip == '01234'
+  - "now == timestamp('2030-01-31T12:00:00Z')"
+update: ! has(old.locked)
+delete: FALSE
+`
+	const cases = `
+- {operation: read, doc: {}, expect: allow}
+- {operation: read, doc: {secret: 1, tag: 'a #b'}, expect: allow}
+- {operation: read, doc: {secret: 1, tag: a}, expect: deny}
+- {operation: create, user: &u {groups: [north]}, doc: &d {kind: order, price: 2.5, qty: 2, total: 5}, now: 2030-01-31 12:00:00Z, expect: allow}
+- {operation: create, user: *u, doc: {kind: other, zip: 01234}, now: 2030-01-31 13:00 +01:00, expect: allow}
+- {operation: create, user: *u, doc: *d, now: 2030-01-31 12:00:00 UTC, expect: allow}
+- {operation: create, user: *u, doc: *d, now: 2030-01-31, expect: deny}
+- {operation: create, doc: *d, now: 2030-01-31T12:00:00.000Z, expect: deny}
+- {operation: update, old: {}, doc: {}, expect: allow}
+- {operation: update, old: {locked: true}, doc: {}, expect: deny}
+- {operation: delete, old: {}, expect: deny}
+`
+	assert.Contains(t, runCases(t, "jobs.yaml", rules, "jobs.test.yaml", cases).Want(0).Stdout, "11 passed, 0 failed")
+}
+
 func TestABadFileStopsTheStartWithItsNameLineAndCause(t *testing.T) {
 	harness.SkipOnCouchDB(t)
 	t.Parallel()
@@ -74,7 +101,10 @@ func TestABadFileStopsTheStartWithItsNameLineAndCause(t *testing.T) {
 		{"jobs.yaml", "read: true\nwrite: false\n", `jobs.yaml, line 2.*write`},
 		{"jobs.yaml", "read: true\nread: false\n", `jobs.yaml, line 2.*read`},
 		{"jobs.yaml", "read:\n", `jobs.yaml, line 1.*the rule is empty`},
-		{"jobs.yaml", "update: ! has(doc.locked)\n", `jobs.yaml, line 1.*begins with ! in quotes`},
+		{"jobs.yaml", "update:\n  ! has(doc.locked)\n", `jobs.yaml, line 2.*begins with ! in quotes`},
+		{"jobs.yaml", "update: !has(doc.a) ||\n  doc.b\n", `jobs.yaml, line \d.*several lines`},
+		{"jobs.yaml", "read: !has(doc.a)\ndelete: user.role != 'Member'\n", `jobs.yaml, line 2: delete: "Member" is not a role; the roles are owner, admin, member, viewer`},
+		{"jobs.yaml", "delete: no\n", `jobs.yaml, line 1.*write true or false`},
 		{"jobs.yaml", "update:\n\t- require: true\n", `jobs.yaml, line 2.*indent with spaces`},
 		{"jobs.yaml", "update:\n  - message: no\n", `jobs.yaml, line 2.*has no require`},
 		{"jobs.yaml", "", `jobs.yaml is empty`},
