@@ -1,6 +1,6 @@
 // A shared checklist. The page shows only what is in the local databases, and the client package fills them.
 import { database, localPrefix, server } from './config.js';
-import { forgetUser, getToken, signIn, userId, userName } from './session.js';
+import { forgetUser, getToken, knownNames, remember, remembered, signIn, userId, userName } from './session.js';
 import * as view from './view.js';
 /** @import * as Client from 'couchgate-client' */
 
@@ -12,30 +12,66 @@ const lists = new Map();
 const teamNames = new Map();
 /** @type {Client.Team | undefined} The team that is open. */
 let team;
+/** @type {string[]} The ids of the items that have changed since they were drawn. */
+const changed = [];
+/** @type {Promise<unknown>} */
+let lastTurn = Promise.resolve();
 
 const me = `user_${userId}`;
 const openList = () => lists.get(team?._id ?? '');
 const invitation = () => new URLSearchParams(location.hash.slice(1)).get('invite');
 
+/** @param {() => Promise<unknown>} work Items are read and written one job at a time, so that none overtakes another. */
+function inTurn(work) {
+  lastTurn = lastTurn.then(work)
+    .catch((error) => (error.status === 409 ? work() : Promise.reject(error))) // The sync wrote between the job's read and its write.
+    .catch((error) => view.notify(error.message));
+}
+
 async function start() {
   /** @type {typeof Client} With a bundler, this is `import { connect } from 'couchgate-client'`. */
   const { connect } = await import(`${server}/__client/couchgate.js`);
   gate = connect({ url: server, PouchDB, user: userId, getToken, prefix: localPrefix });
+  if (remembered().offline) gate.pause();
   gate.on('refused', onRefused);
   gate.on('lost', onLost);
   gate.on('closed', forgetUser);
   gate.teams.on('status', drawSync);
+  gate.teams.on('status', ({ state }) => state === 'synced' && drawMembers()); // Only the server knows their names.
   gate.teams.local.changes({ live: true, since: 'now' }).on('change', drawTeams);
 
-  view.showApp(userName, { addItem, addTeam, invite, leave, signOut, workOffline: (on) => (on ? gate.pause() : gate.resume()) });
+  view.showApp(userName, { addItem, addTeam, invite, leave, signOut, workOffline });
+  drawNotices();
+  addEventListener('storage', drawNotices);
   addEventListener('hashchange', acceptInvitation);
   await drawTeams();
   await acceptInvitation();
 }
 
+/** @param {boolean} offline */
+async function workOffline(offline) {
+  remember({ offline });
+  if (offline) return gate.pause();
+  gate.resume();
+  await acceptInvitation();
+}
+
+/** @param {string} message It may be the last copy of what the user wrote, so it is stored until they dismiss it. */
+function keepNotice(message) {
+  remember({ notices: [...new Set([message, ...(remembered().notices ?? [])])] }); // Each of their tabs adds the same one.
+  drawNotices();
+}
+
+function drawNotices() {
+  view.showKeptNotices(remembered().notices ?? [], (dismissed) => {
+    remember({ notices: remembered().notices?.filter((message) => message !== dismissed) });
+    drawNotices();
+  });
+}
+
 /** @param {Client.Refusal} refusal */
-async function onRefused({ tenant, id, reason }) {
-  view.notify(`That change was refused: ${reason}.`);
+async function onRefused({ tenant, id, reason, doc }) {
+  keepNotice(`That change was refused: ${reason}.${doc.text ? ` Your version was “${doc.text}”.` : ''}`);
   await lists.get(tenant ?? '')?.revert(id);
 }
 
@@ -43,7 +79,7 @@ async function onRefused({ tenant, id, reason }) {
 function onLost({ tenant, docs }) {
   const texts = docs.flatMap((doc) => doc.text ?? []);
   const unsaved = texts.length ? ` These changes of yours were not saved: ${texts.join(', ')}.` : '';
-  view.notify(`You are no longer in ${teamNames.get(tenant) ?? 'one of your teams'}.${unsaved}`);
+  keepNotice(`You are no longer in ${teamNames.get(tenant) ?? 'one of your teams'}.${unsaved}`);
 }
 
 async function drawTeams() {
@@ -53,16 +89,19 @@ async function drawTeams() {
     if (lists.has(_id)) continue;
     const list = gate.database(database, { tenant: _id });
     lists.set(_id, list);
-    const changes = list.local.changes({ live: true, since: 'now' }).on('change', () => list === openList() && drawItems());
+    const changes = list.local.changes({ live: true, since: 'now' }).on('change', ({ id }) => list === openList() && redrawItem(id));
     list.on('lost', () => changes.cancel());
     list.on('status', ({ state }) => (state === 'lost' ? lists.delete(_id) : drawSync()));
   }
   const before = team;
   team = teams.find(({ _id }) => _id === sessionStorage.getItem('team')) ?? teams.find(({ metadata }) => metadata?.isPersonal);
   view.showTeams(teams, team, ownsTeam(), openTeam);
-  if (team?._id !== before?._id) view.clearTeam();
+  if (team?._id !== before?._id) {
+    view.clearTeam();
+    inTurn(() => drawItems({ startkey: 'checklist:', endkey: 'checklist:\uffff' }));
+  }
   drawSync();
-  await Promise.all([drawItems(), drawMembers()]);
+  await drawMembers();
 }
 
 // A team that was made here has no userId until the server has heard of it.
@@ -70,19 +109,58 @@ const ownsTeam = () => (team?.userId ?? me) === me;
 
 const drawSync = () => view.showSync([gate.teams.status, openList()?.status ?? { state: 'syncing' }]);
 
-async function drawItems() {
+/** @param {string} id The changes that come while one read waits are drawn with it. */
+function redrawItem(id) {
+  if (id.startsWith('checklist:') && changed.push(id) === 1) inTurn(() => drawItems({ keys: changed.splice(0) }));
+}
+
+/** @param {{ keys: string[] } | { startkey: string, endkey: string }} which */
+async function drawItems(which) {
   const list = openList();
   if (!list) return;
-  const [{ rows }, conflicts] = await Promise.all([
-    list.local.allDocs({ include_docs: true, startkey: 'checklist:', endkey: 'checklist:\uffff' }),
-    list.conflicts(),
-  ]);
+  const items = await readItems(list.local, which);
   if (list !== openList()) return;
-  view.showItems(rows.map((row) => row.doc), conflicts, {
-    save: (item) => list.local.put(item),
-    remove: (item) => list.local.remove(item),
+  view.showItems(items, {
+    change: (id, fields) => inTurn(() => changeItem(list.local, id, fields)),
+    remove: (id) => inTurn(() => removeItem(list.local, id)),
     keep: (version) => list.resolve(version._id, version),
   });
+}
+
+/**
+ * Gives each item's versions: none if it is removed, and several if it has a conflict.
+ * @param {PouchDB.Database<any>} local
+ * @param {object} which
+ */
+async function readItems(local, which) {
+  const { rows } = await local.allDocs({ ...which, include_docs: true, conflicts: true });
+  return Promise.all(rows.map(async ({ key: id, doc }) => {
+    const { _conflicts = [], ...winner } = doc ?? {};
+    const losers = await Promise.all(_conflicts.map((/** @type {string} */ rev) => local.get(id, { rev })));
+    return { id, versions: doc ? [winner, ...losers] : [] };
+  }));
+}
+
+/**
+ * The item is read afresh, since its row may be a revision behind.
+ * @param {PouchDB.Database<any>} local
+ * @param {string} id
+ * @param {object} fields
+ */
+async function changeItem(local, id, fields) {
+  const [{ versions: [item] }] = await readItems(local, { keys: [id] });
+  if (!item) throw new Error('That item has been removed.');
+  await local.put({ ...item, ...fields });
+}
+
+/**
+ * Every version must go, or the next one would take the winner's place.
+ * @param {PouchDB.Database<any>} local
+ * @param {string} id
+ */
+async function removeItem(local, id) {
+  const [{ versions }] = await readItems(local, { keys: [id] });
+  await Promise.all(versions.map((version) => local.remove(version)));
 }
 
 async function drawMembers() {
@@ -129,6 +207,7 @@ async function leave() {
 async function acceptInvitation() {
   const token = invitation();
   if (!token) return;
+  if (remembered().offline) return view.notify('Turn off “Work offline” to join the team.');
   const joined = await gate.teams.accept(token).catch((error) => {
     if (error.status !== 404) throw error;
     view.notify('This invitation has been used, or has expired. Ask for a new link.');
@@ -143,7 +222,7 @@ async function signOut() {
 }
 
 if (!database) view.notify('This server has no database for the demo. Start it with --app checklist.');
-else if (!userName) view.showSignIn(Boolean(invitation()), signIn);
+else if (!userName) view.showSignIn(Boolean(invitation()), knownNames(), signIn);
 else start();
 
 // Lets the page itself load without a network.

@@ -1,9 +1,22 @@
-// Who is signed in. A real app replaces getToken with its identity provider's.
-import { server } from './config.js';
+// Who is signed in, and what this browser remembers of them. A real app replaces getToken with its identity provider's.
+import { localPrefix, server } from './config.js';
 
 // Each window has its own sessionStorage, so that two can be different people.
 export const userName = sessionStorage.getItem('name') ?? '';
 export const userId = userName.toLowerCase();
+
+const keyOf = (/** @type {string} */ name) => `${localPrefix}/user/${name.toLowerCase()}`;
+
+/** @returns {{ offline?: boolean, notices?: string[] }} What the user's tabs share, until they sign out. */
+export const remembered = () => JSON.parse(localStorage.getItem(keyOf(userId)) ?? '{}');
+
+/** @param {ReturnType<typeof remembered>} fields */
+export function remember(fields) {
+  localStorage.setItem(keyOf(userId), JSON.stringify({ ...remembered(), ...fields, name: userName }));
+}
+
+/** @returns {string[]} Who has signed in on this browser, and not signed out. */
+export const knownNames = () => Object.keys(localStorage).filter((key) => key.startsWith(keyOf(''))).map((key) => JSON.parse(localStorage[key]).name);
 
 let token = '';
 
@@ -20,19 +33,24 @@ async function devToken(name) {
     // A browser does not tell a page which of the two it was.
     throw new Error(`Cannot reach ${server}. Check that it is running, and that its --cors-origin allows this page.`, { cause });
   });
+  if (response.status >= 500) throw new Error(`Cannot reach ${server}. It answers with status ${response.status}.`);
   const reply = await response.json();
   if (!response.ok) throw new Error(reply.reason);
   return reply.token;
 }
 
-/** @param {string} name */
+/** @param {string} name Only a new name needs the server. */
 export async function signIn(name) {
-  await devToken(name); // Fails now if the name will not do.
+  if (!localStorage.getItem(keyOf(name))) {
+    await devToken(name); // Fails now if the name will not do.
+    localStorage.setItem(keyOf(name), JSON.stringify({ name }));
+  }
   sessionStorage.setItem('name', name);
   location.reload();
 }
 
 export function forgetUser() {
+  localStorage.removeItem(keyOf(userId));
   sessionStorage.clear();
   location.reload();
 }

@@ -12,9 +12,15 @@ const $ = (selector, within = document) => /** @type {HTMLInputElement} */ (with
 const copyOf = (template) => document.importNode(/** @type {HTMLTemplateElement} */ (document.getElementById(template)).content, true);
 
 /**
+ * @param {string} text
+ * @param {() => unknown} onclick
+ */
+const choice = (text, onclick) => Object.assign($('button', copyOf('choice')), { textContent: text, onclick });
+
+/**
  * Replaces a list's rows, and keeps the keyboard where it was.
  * @param {string} list
- * @param {DocumentFragment[]} rows
+ * @param {Node[]} rows
  */
 function fill(list, rows) {
   const focused = document.activeElement?.id;
@@ -40,10 +46,22 @@ function onSubmit(form, action) {
   };
 }
 
-/** @param {string} message */
+// A double click on a button counts once. Its second half could land on a row that has moved up, and remove that too.
+let buttonPressed = false;
+addEventListener('click', (event) => {
+  if (event.detail > 1 && buttonPressed) {
+    event.preventDefault();
+    event.stopPropagation();
+  } else {
+    buttonPressed = event.target instanceof HTMLButtonElement;
+  }
+}, { capture: true });
+
+/** @param {string} message It replaces the one before. */
 export function notify(message) {
   $('#notice span').textContent = message;
   $('#notice').hidden = false;
+  $('#notices').scrollTop = 0;
 }
 $('#notice button').onclick = () => ($('#notice').hidden = true);
 addEventListener('unhandledrejection', (event) => {
@@ -52,10 +70,26 @@ addEventListener('unhandledrejection', (event) => {
 });
 
 /**
+ * @param {string[]} messages
+ * @param {(message: string) => void} dismiss
+ */
+export function showKeptNotices(messages, dismiss) {
+  fill('#kept-notices', messages.map((message) => {
+    const row = copyOf('kept-notice');
+    $('span', row).textContent = message;
+    $('button', row).onclick = () => dismiss(message);
+    return row;
+  }));
+  $('#notices').scrollTop = 0;
+}
+
+/**
  * @param {boolean} invited
+ * @param {string[]} knownNames
  * @param {(name: string) => Promise<void>} signIn
  */
-export function showSignIn(invited, signIn) {
+export function showSignIn(invited, knownNames, signIn) {
+  fill('#known-names', knownNames.map((name) => choice(`Continue as ${name}`, () => signIn(name))));
   $('#welcome').hidden = false;
   $('#invited').hidden = !invited;
   $('#sign-in input').focus();
@@ -74,7 +108,7 @@ export function showApp(name, on) {
   onSubmit('#add-team', on.addTeam);
   $('#invite').onclick = on.invite;
   $('#sign-out').onclick = on.signOut;
-  $('#leave').onclick = on.leave;
+  $('#leave').onclick = () => confirm(`Leave ${$('#title').textContent}? You will need an invitation to come back.`) && on.leave();
   $('#offline').onchange = () => on.workOffline($('#offline').checked);
 }
 
@@ -119,39 +153,57 @@ export function showTeams(teams, current, owned, open) {
   $('#members').hidden = personal(current);
 }
 
+/** @type {Map<string, HTMLElement>} The open list's rows, by their item's id. */
+const itemRows = new Map();
+
 export function clearTeam() {
+  itemRows.clear();
   fill('#items', []);
   fill('#members', []);
+  $('#count').textContent = '';
   $('#invitation').hidden = $('#empty').hidden = true;
 }
 
+/** @param {string} id Rows are in the order of their ids, so a new one usually goes last. */
+function addItemRow(id) {
+  const row = Object.assign($('li', copyOf('item')), { id });
+  let previous = $('#items').lastElementChild;
+  while (previous && previous.id > id) previous = previous.previousElementSibling;
+  if (previous) previous.after(row);
+  else $('#items').prepend(row);
+  itemRows.set(id, row);
+  return row;
+}
+
 /**
- * @param {Item[]} items
- * @param {{ id: string, versions: Item[] }[]} conflicts
- * @param {Record<'save' | 'remove' | 'keep', (item: Item) => unknown>} on
+ * Adds, updates or removes the rows of these items, and leaves the others alone.
+ * @param {{ id: string, versions: Item[] }[]} items A removed item has no versions. In a conflict, the winner comes first.
+ * @param {{ change(id: string, fields: object): unknown, remove(id: string): unknown, keep(version: Item): unknown }} on
  */
-export function showItems(items, conflicts, on) {
-  fill('#items', items.map((item) => {
-    const row = copyOf('item');
-    Object.assign($('input', row), { id: item._id, checked: item.done, onchange: () => on.save({ ...item, done: !item.done }) });
-    Object.assign($('.remove', row), { id: `remove-${item._id}`, ariaLabel: `Remove ${item.text}`, onclick: () => on.remove(item) });
+export function showItems(items, on) {
+  for (const { id, versions } of items) {
+    const [item] = versions;
+    if (!item) {
+      itemRows.get(id)?.remove();
+      itemRows.delete(id);
+      continue;
+    }
+    const row = itemRows.get(id) ?? addItemRow(id);
+    Object.assign($('input', row), { checked: item.done, onchange: () => on.change(id, { done: $('input', row).checked }) });
+    Object.assign($('.remove', row), { ariaLabel: `Remove ${item.text}`, onclick: () => on.remove(id) });
     // Everybody gets this button, so that the server's rule can be seen at work.
-    Object.assign($('.edit', row), { id: `edit-${item._id}`, ariaLabel: `Edit ${item.text}`, onclick: () => {
+    Object.assign($('.edit', row), { ariaLabel: `Edit ${item.text}`, onclick: () => {
       const text = prompt('Edit the item', item.text)?.trim();
-      return text && text !== item.text && on.save({ ...item, text });
+      if (text && text !== item.text) on.change(id, { text });
     } });
     $('.text', row).textContent = item.text;
     $('.by', row).textContent = item.by;
-    for (const version of conflicts.find(({ id }) => id === item._id)?.versions ?? []) {
-      const choice = copyOf('version');
-      Object.assign($('button', choice), { textContent: `Keep “${version.text}”${version.done ? ', done' : ''}`, onclick: () => on.keep(version) });
-      $('.conflict', row).append(choice);
-      $('.conflict', row).hidden = false;
-    }
-    return row;
-  }));
-  $('#empty').hidden = items.length > 0;
-  $('#count').textContent = items.length ? `${items.filter((item) => item.done).length} of ${items.length} done` : '';
+    const rivals = versions.length > 1 ? versions : [];
+    $('.conflict', row).hidden = !rivals.length;
+    $('.versions', row).replaceChildren(...rivals.map((rival) => choice(`Keep “${rival.text}”${rival.done ? ', done' : ''}`, () => on.keep(rival))));
+  }
+  $('#empty').hidden = itemRows.size > 0;
+  $('#count').textContent = itemRows.size ? `${document.querySelectorAll('#items :checked').length} of ${itemRows.size} done` : '';
 }
 
 /**
@@ -163,7 +215,9 @@ export function showMembers(members, remove) {
   fill('#members', members.map(({ userId, name = userId, role }) => {
     const row = copyOf('member');
     Object.assign($('bdi', row), { textContent: name, title: role });
-    Object.assign($('button', row), { hidden: !remove || role === 'owner', ariaLabel: `Remove ${name} from the team`, onclick: () => remove?.(userId) });
+    Object.assign($('button', row), { hidden: !remove || role === 'owner', ariaLabel: `Remove ${name} from the team`, onclick: () => {
+      if (confirm(`Remove ${name} from the team? Their unsynced changes will not be saved.`)) remove?.(userId);
+    } });
     return row;
   }));
 }

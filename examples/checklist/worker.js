@@ -11,17 +11,22 @@ worker.oninstall = (/** @type {{ waitUntil(work: Promise<void>): void }} */ even
 };
 
 worker.onfetch = (/** @type {{ request: Request, respondWith(reply: Promise<Response>): void }} */ event) => {
-  if (files.includes(event.request.url.split('#')[0])) event.respondWith(networkFirst(event.request));
+  const file = event.request.url.replace(/(index\.html)?([?#].*)?$/, '');
+  if (files.includes(file)) event.respondWith(networkFirst(event.request, file));
 };
 
-/** @param {Request} request The cache is keyed by its URL alone, since replies vary by Origin. */
-async function networkFirst(request) {
+/**
+ * @param {Request} request
+ * @param {string} file The cache is keyed by this URL alone, since replies vary by Origin.
+ */
+async function networkFirst(request, file) {
   const cache = await caches.open('checklist');
   try {
-    const response = await fetch(request);
-    if (response.ok) await cache.put(request.url, response.clone());
-    return response;
+    const response = await fetch(request, { signal: AbortSignal.timeout(3000) }); // A poor network may never answer.
+    if (response.ok) await cache.put(file, response.clone());
+    // A gateway answers 502, 503 or 504 for a server that is away.
+    return response.status < 500 ? response : ((await cache.match(file)) ?? response);
   } catch {
-    return (await cache.match(request.url)) ?? Response.error();
+    return (await cache.match(file)) ?? Response.error();
   }
 }

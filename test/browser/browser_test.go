@@ -22,15 +22,19 @@ func TestTwoWindowsGoThroughTheDemo(t *testing.T) {
 	script := harness.StartNode(t, "demo.mjs", harness.Doc{"chromium": harness.Chromium(t), "url": server.URL, "database": "checklist"})
 
 	// The script reports each stage, so that on a slow machine each has the harness's whole patience.
-	for stage := ""; stage != "stop"; {
-		stage = script.Receive().String("")
-		t.Log(stage)
+	runUntil := func(last string) {
+		for stage := ""; stage != last; {
+			stage = script.Receive().String("")
+			t.Log(stage)
+		}
 	}
+	runUntil("stop")
 	server.Stop()
 	script.Send(nil)
 	require.Equal(t, "start", script.Receive().String(""))
 	server.Restart()
 	script.Send(nil)
+	runUntil("left")
 
 	assert.JSONEq(t, `{"Owner's Workspace": ["Private"], "Trip": ["Tent", "Map", "Stove"]}`, script.Result().Text())
 }

@@ -1,5 +1,7 @@
 // Two windows go through the whole demo.
 import assert from 'node:assert/strict';
+import { once } from 'node:events';
+import { createServer } from 'node:http';
 import { call, devToken, input, receive, send, until } from '../harness/pouch.mjs';
 import { MARKUP, finish, fitsPhone, newWindow, press, shows, staysText } from './browser.mjs';
 
@@ -12,6 +14,32 @@ const items = (page, texts) => shows(page.locator('#items .text'), texts);
 const ticked = (page, texts) => shows(page.locator('#items :checked + .text'), texts);
 const title = (page, text) => shows(page.locator('#title'), [text]);
 const state = (page, name) => page.locator(`#sync[data-state=${name}]`).waitFor();
+const members = (page, names) => shows(page.locator('#members bdi'), names);
+const notices = (page, texts) => shows(page.locator('#notices p:visible span'), texts);
+const button = (page, name) => page.getByRole('button', { name, exact: true });
+
+async function dismiss(page) {
+  await page.getByRole('button', { name: 'Dismiss' }).first().click();
+}
+
+/** Presses a button that asks first, and returns its question. */
+async function answer(page, name, reply) {
+  const asked = page.waitForEvent('dialog').then(async (dialog) => (await dialog[reply](), dialog.message()));
+  await press(page, name);
+  return asked;
+}
+
+/** Clicks twice on one spot, and lets the page change in between. */
+async function slowDoubleClick(locator, between) {
+  await locator.click();
+  await between();
+  await locator.page().mouse.down({ clickCount: 2 });
+  await locator.page().mouse.up({ clickCount: 2 });
+}
+
+async function screenshot(page, name) {
+  if (process.env.COUCHGATE_TEST_SCREENSHOTS) await page.screenshot({ path: `${process.env.COUCHGATE_TEST_SCREENSHOTS}/demo-${name}.png` });
+}
 
 const owner = await newWindow();
 await send('started');
@@ -32,25 +60,35 @@ await add(owner, 'Tent');
 await items(owner, ['Tent']);
 await press(owner, 'Invite someone');
 await owner.getByText('Inviting needs the server').waitFor();
+await owner.reload();
+await items(owner, ['Tent']);
+await state(owner, 'paused');
+assert.ok(await owner.getByLabel('Work offline').isChecked());
 const token = await devToken(input.url, { sub: 'owner' });
 const teamsOnServer = async () => (await call('GET', `${input.url}/__tenants`, { token, want: 200 })).body;
 assert.equal((await teamsOnServer()).length, 1);
 await owner.getByLabel('Work offline').uncheck();
 await state(owner, 'synced');
+const trip = (await teamsOnServer()).find(({ name }) => name === 'Trip');
+const tripUrl = `${input.url}/t/${trip._id}/${input.database}`;
+const itemsOnServer = async (url = tripUrl) => (await call('GET', `${url}/_all_docs?include_docs=true`, { token, want: 200 })).body.rows.map(({ doc }) => doc);
 await send('made a team');
 
 // The second window joins by the link.
-await shows(owner.locator('#members bdi'), ['Owner']);
-await press(owner, 'Invite someone');
-await owner.getByLabel('Invitation link').waitFor();
-const link = await owner.getByLabel('Invitation link').inputValue();
+async function invitationLink() {
+  await press(owner, 'Invite someone');
+  await owner.getByLabel('Invitation link').waitFor();
+  return owner.getByLabel('Invitation link').inputValue();
+}
+await members(owner, ['Owner']);
+const link = await invitationLink();
 const mate = await newWindow();
 await mate.goto(link);
 await mate.getByText('You are invited').waitFor();
 await enter(mate, 'Your name', MARKUP);
 await title(mate, 'Trip');
 await items(mate, ['Tent']);
-await shows(owner.locator('#members bdi'), ['Owner', MARKUP]);
+await members(owner, ['Owner', MARKUP]);
 assert.ok(await owner.getByLabel('Invitation link').isHidden());
 await add(mate, MARKUP);
 await items(owner, ['Tent', MARKUP]);
@@ -73,12 +111,14 @@ await items(mate, ['Tent', MARKUP, 'Stove']);
 await mate.reload();
 await items(mate, ['Tent', MARKUP, 'Stove']);
 await ticked(owner, []);
+await members(mate, []);
 await send('edited offline');
 await mate.context().setOffline(false);
 for (const page of [owner, mate]) {
   await items(page, ['Tent', MARKUP, 'Map', 'Stove']);
   await ticked(page, ['Tent']);
   await state(page, 'synced');
+  await members(page, ['Owner', MARKUP]);
 }
 
 // Only its author may edit an item's text. Anyone else's edit is refused, and undone.
@@ -86,28 +126,64 @@ async function edit(page, text, replacement) {
   page.once('dialog', (dialog) => dialog.accept(replacement));
   await press(page, `Edit ${text}`);
 }
+const filler = Array.from({ length: 40 }, (_, i) => ({ _id: `checklist:0:${10 + i}`, text: `Peg ${i}`, done: false }));
+await call('POST', `${tripUrl}/_bulk_docs`, { token, body: { docs: filler }, want: 201 });
+const longList = [...filler.map(({ text }) => text), 'Tent', MARKUP, 'Map', 'Stove'];
+await items(mate, longList);
+await mate.evaluate(() => {
+  globalThis.redrawn = new Set();
+  const note = ({ target }) => globalThis.redrawn.add(target.closest('li')?.querySelector('.by').textContent ?? 'the whole list');
+  new MutationObserver((records) => records.forEach(note)).observe(document.querySelector('#items'), { subtree: true, childList: true });
+});
 await edit(mate, 'Map', 'Atlas');
-await mate.getByText("That change was refused: only its author may edit an item's text.").waitFor();
-await items(mate, ['Tent', MARKUP, 'Map', 'Stove']);
+await notices(mate, ["That change was refused: only its author may edit an item's text. Your version was “Atlas”."]);
+await items(mate, longList);
 await state(mate, 'synced');
+await screenshot(mate, 'refused');
+assert.ok(await mate.evaluate(() => scrollY > innerHeight));
+const { y, height } = await mate.locator('#notices p:visible').boundingBox();
+assert.ok(y >= 0 && y + height <= mate.viewportSize().height, `the reason is off screen, at ${y}`);
+assert.deepEqual(await mate.evaluate(() => [...globalThis.redrawn]), ['Owner'], 'only the row of Map is drawn again');
+await dismiss(mate);
+
+// Clicks that come faster than the writes are no conflict, and the last one counts.
+await mate.getByLabel('Peg 0', { exact: true }).evaluate((box) => [1, 2, 3].forEach(() => box.click()));
+await mate.getByLabel('Peg 1', { exact: true }).dblclick();
+await button(mate, 'Remove Peg 2').evaluate((remove) => [1, 2].forEach(() => remove.click()));
+await button(mate, 'Remove Peg 2').waitFor({ state: 'detached' });
+await slowDoubleClick(button(mate, 'Remove Peg 3'), () => button(mate, 'Remove Peg 3').waitFor({ state: 'detached' }));
+await mate.getByLabel('Peg 5', { exact: true }).check();
+for (const page of [owner, mate]) {
+  await ticked(page, ['Peg 0', 'Peg 5', 'Tent']);
+  await items(page, longList.filter((text) => !['Peg 2', 'Peg 3'].includes(text)));
+  await shows(page.locator('#count'), ['3 of 42 done']);
+}
+await notices(mate, []);
+const pegs = (await itemsOnServer()).filter(({ text }) => text.startsWith('Peg'));
+await call('POST', `${tripUrl}/_bulk_docs`, { token, body: { docs: pegs.map(({ _id, _rev }) => ({ _id, _rev, _deleted: true })) }, want: 201 });
+for (const page of [owner, mate]) await items(page, ['Tent', MARKUP, 'Map', 'Stove']);
+await send('used a long list');
 
 // Two edits to one item, made apart, are a conflict until someone picks one.
+await add(owner, 'Fuel');
+await items(mate, ['Tent', MARKUP, 'Map', 'Stove', 'Fuel']);
 await owner.getByLabel('Work offline').check();
 await edit(owner, 'Map', 'Road map');
-await items(owner, ['Tent', MARKUP, 'Road map', 'Stove']);
-await mate.getByLabel('Map', { exact: true }).check();
-await until('the tick is on the server', async () => {
-  const trip = (await teamsOnServer()).find(({ name }) => name === 'Trip');
-  const { body } = await call('GET', `${input.url}/t/${trip._id}/${input.database}/_all_docs?include_docs=true`, { token });
-  return body.rows.some(({ doc }) => doc.text === 'Map' && doc.done);
-});
+await edit(owner, 'Fuel', 'Gas');
+await items(owner, ['Tent', MARKUP, 'Road map', 'Stove', 'Gas']);
+for (const text of ['Map', 'Fuel']) await mate.getByLabel(text, { exact: true }).check();
+await until('the ticks are on the server', async () => (await itemsOnServer()).filter(({ done }) => done).length === 3);
 await owner.getByLabel('Work offline').uncheck();
-for (const page of [owner, mate]) await page.getByRole('button', { name: 'Keep “Road map”' }).waitFor();
+for (const page of [owner, mate]) for (const text of ['Road map', 'Gas']) await button(page, `Keep “${text}”`).waitFor();
 await fitsPhone(owner);
-await press(owner, 'Keep “Map”, done');
+await screenshot(owner, 'conflict');
+await button(owner, 'Keep “Map”, done').dblclick();
+await mate.getByRole('button', { name: /^Remove (Fuel|Gas)$/ }).click();
 for (const page of [owner, mate]) {
   await shows(page.locator('.conflict button'), []);
+  await items(page, ['Tent', MARKUP, 'Map', 'Stove']);
   await ticked(page, ['Tent', 'Map']);
+  await notices(page, []);
 }
 await send('resolved a conflict');
 
@@ -121,10 +197,28 @@ await press(owner, `Remove ${MARKUP}`);
 await items(owner, ['Tent', 'Map', 'Stove']); // A reload before this would cut the browser's own write short.
 await owner.reload();
 await items(owner, ['Tent', 'Map', 'Stove']);
+
+// A new tab opens too, and so does a page behind a gateway that answers 502, or for one file never.
+const tab = await owner.context().newPage();
+await tab.goto(`${input.url}/__demo/index.html?from=bookmark`);
+await button(tab, 'Continue as Owner').waitFor();
+await screenshot(tab, 'new-tab');
+await press(tab, 'Continue as Owner');
+await items(tab, ['Private']);
+await tab.close();
+const { hostname, port } = new URL(input.url);
+const gateway = createServer(({ url }, reply) => url.endsWith('style.css') || reply.writeHead(502).end('<h1>Bad Gateway</h1>'));
+await once(gateway.listen(Number(port), hostname), 'listening');
+await owner.reload();
+await items(owner, ['Tent', 'Map', 'Stove']);
+await state(owner, 'offline');
+gateway.close();
+gateway.closeAllConnections();
 await send('start');
 await receive();
 await items(mate, ['Tent', 'Map', 'Stove']);
 await state(owner, 'synced');
+await members(owner, ['Owner', MARKUP]);
 
 // Switching teams mixes nothing, on the page or on the server.
 await press(owner, "Owner's Workspace");
@@ -133,31 +227,67 @@ await press(owner, 'Trip');
 await items(owner, ['Tent', 'Map', 'Stove']);
 const stored = {};
 for (const { _id, name } of await teamsOnServer()) {
-  const { body } = await call('GET', `${input.url}/t/${_id}/${input.database}/_all_docs?include_docs=true`, { token, want: 200 });
-  stored[name] = body.rows.map((row) => row.doc.text);
+  stored[name] = (await itemsOnServer(`${input.url}/t/${_id}/${input.database}`)).map(({ text }) => text);
 }
 
-// A member leaves, joins again and is removed. They fall back to their own list, and hear what was not saved.
-await press(mate, 'Leave this team');
-await mate.getByText('You are no longer in Trip.').waitFor();
-await shows(owner.locator('#members bdi'), ['Owner']);
-await press(owner, 'Invite someone');
-await owner.getByLabel('Invitation link').waitFor();
-await mate.goto(await owner.getByLabel('Invitation link').inputValue());
-await items(mate, ['Tent', 'Map', 'Stove']);
+// Leaving and removing ask first.
+assert.match(await answer(mate, 'Leave this team', 'dismiss'), /^Leave Trip\?/);
+assert.ok((await answer(owner, `Remove ${MARKUP} from the team`, 'dismiss')).startsWith(`Remove ${MARKUP} from the team?`));
+await add(mate, 'Still here');
+await items(owner, ['Tent', 'Map', 'Stove', 'Still here']);
+await answer(mate, 'Leave this team', 'accept');
+await notices(mate, ['You are no longer in Trip.']);
+await dismiss(mate);
+await members(owner, ['Owner']);
+await send('left');
+
+// An invitation waits while the member works offline.
 await mate.getByLabel('Work offline').check();
-await add(mate, 'Rope');
-await items(mate, ['Tent', 'Map', 'Stove', 'Rope']);
-await press(owner, `Remove ${MARKUP} from the team`);
-await shows(owner.locator('#members bdi'), ['Owner']);
+await mate.goto(await invitationLink());
+await notices(mate, ['Turn off “Work offline” to join the team.']);
+await dismiss(mate);
 await mate.getByLabel('Work offline').uncheck();
-await mate.getByText('You are no longer in Trip. These changes of yours were not saved: Rope.').waitFor();
+await items(mate, ['Tent', 'Map', 'Stove', 'Still here']);
+
+// They are removed from two teams at once. They fall back to their own list, and hear of all that was not saved.
+await enter(owner, 'New team', 'Band');
+await title(owner, 'Band');
+await mate.goto(await invitationLink());
+await title(mate, 'Band');
+await mate.getByLabel('Work offline').check();
+for (const [name, text] of [['Band', 'Drums'], ['Trip', 'Rope']]) {
+  for (const page of [owner, mate]) {
+    await press(page, name);
+    await title(page, name);
+  }
+  await add(mate, text);
+  await mate.getByLabel(text, { exact: true }).waitFor();
+  await answer(owner, `Remove ${MARKUP} from the team`, 'accept');
+  await members(owner, ['Owner']);
+}
+await mate.getByLabel('Work offline').uncheck();
+async function toldOfBoth() {
+  await mate.getByText('You are no longer in Trip. These changes of yours were not saved: Rope.').waitFor();
+  await mate.getByText('You are no longer in Band. These changes of yours were not saved: Drums.').waitFor();
+  assert.equal(await mate.locator('#notices p:visible').count(), 2);
+}
+await toldOfBoth();
+await mate.reload();
+await toldOfBoth();
+await fitsPhone(mate);
+await screenshot(mate, 'lost');
+await dismiss(mate);
+await dismiss(mate);
+await mate.reload();
 await shows(mate.locator('#teams button'), ["<img's Workspace"]);
 await items(mate, []);
+await notices(mate, []);
 await state(mate, 'synced');
 
 // The next person at the same browser starts with nothing of the last.
 await press(owner, 'Sign out');
+await owner.getByLabel('Your name').waitFor();
+assert.deepEqual(await owner.evaluate(() => Object.keys(localStorage).filter((key) => /\bowner\b/.test(key))), []);
 await enter(owner, 'Your name', 'Visitor');
 await title(owner, "Visitor's Workspace");
 await until('the list is drawn', () => owner.getByText('Nothing on this list yet').isVisible());
