@@ -31,6 +31,9 @@ func (p *Proxy) forwardBody(dr *dbRequest, db *database, body *requestBody) erro
 
 // sendBody sends a request to the database, and wakes its feeds after a write.
 func (p *Proxy) sendBody(dr *dbRequest, db *database, body *requestBody) (*http.Response, error) {
+	if err := refuseOthersLocals(dr, db, body); err != nil {
+		return nil, err
+	}
 	subpath, as := dr.subpath, couch.AsMember
 	if dr.grant.AsOwner {
 		as = couch.AsOwner
