@@ -19,6 +19,8 @@ func (commands) Rules() kong.Option {
 
 type rulesCommand struct {
 	Test testRulesCommand `cmd:"" help:"Check each <app>.yaml in a folder, and run the cases in each <app>.test.yaml. It needs no server."`
+
+	Publish publishRulesCommand `cmd:"" help:"Put the rules in a folder in force on every instance, even if they are older than those in force."`
 }
 
 type testRulesCommand struct {

@@ -14,6 +14,7 @@ import (
 
 	"github.com/go-kivik/kivik/v4"
 
+	"couchgate/acl/rules"
 	"couchgate/internal/ident"
 	"couchgate/internal/registry/records"
 )
@@ -51,6 +52,8 @@ type Registry struct {
 	deployment  *deployment
 	deployments *records.Table[deployment, *deployment]
 	seen        seenNotes
+	// ownRules are those that this instance started with, or nil without --rules.
+	ownRules *map[string]rules.Source
 
 	users    *records.Table[User, *User]
 	tenants  *records.Table[Tenant, *Tenant]
