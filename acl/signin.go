@@ -9,6 +9,8 @@ import (
 type Account struct {
 	// Issuer is the provider that the user belongs to, or empty if none has claimed them yet.
 	Issuer string
+	// UserPool is the set of that provider's users that they belong to, or empty if no token has named one.
+	UserPool string
 	// Unlinked marks a provisioned user who is reached by id, not through a link made at sign-in.
 	Unlinked  bool
 	Deleted   bool
@@ -38,6 +40,8 @@ func OnSignIn(token *ident.Token, account Account) error {
 		return apierr.Unauthorized("the device key has been revoked")
 	case !token.Own() && (account.Unlinked || account.Issuer != "" && account.Issuer != token.Issuer):
 		return apierr.Forbidden("this subject belongs to a user of another issuer")
+	case token.UserPool != "" && account.UserPool != "" && token.UserPool != account.UserPool:
+		return apierr.Forbidden("this subject belongs to a user of another Firebase tenant (firebase.tenant)")
 	}
 	return nil
 }

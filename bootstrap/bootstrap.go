@@ -89,13 +89,16 @@ func Admit(token *ident.Token, user *registry.User) error {
 
 // tokenUpdatesUser reports whether updateFromToken would change the user.
 func tokenUpdatesUser(token *ident.Token, user *registry.User) bool {
-	return setsIssuer(token, user) || confirmsEmail(token, user)
+	return setsIssuer(token, user) || setsUserPool(token, user) || confirmsEmail(token, user)
 }
 
 // updateFromToken records what a later token adds to a user who was imported, made by hand, or has since verified their email.
 func updateFromToken(token *ident.Token, user *registry.User) {
 	if setsIssuer(token, user) {
 		user.SignIn.Issuer, user.SignIn.ProviderSub = token.Issuer, token.ProviderSub
+	}
+	if setsUserPool(token, user) {
+		user.SignIn.UserPool = token.UserPool
 	}
 	if confirmsEmail(token, user) {
 		user.Email.Verified, user.Email.Trusted = true, true
@@ -104,6 +107,10 @@ func updateFromToken(token *ident.Token, user *registry.User) {
 
 func setsIssuer(token *ident.Token, user *registry.User) bool {
 	return !token.Own() && user.SignIn.Issuer == ""
+}
+
+func setsUserPool(token *ident.Token, user *registry.User) bool {
+	return token.UserPool != "" && user.SignIn.UserPool == ""
 }
 
 func confirmsEmail(token *ident.Token, user *registry.User) bool {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 
-	"couchgate/acl"
 	"couchgate/internal/ident"
 	"couchgate/internal/registry"
 )
@@ -15,7 +14,7 @@ func (s *Service) firstSignIn(ctx context.Context, token *ident.Token) (*registr
 	create := func(email registry.Email) (*registry.User, error) {
 		user, _, err := s.registry.CreateUser(ctx, id, func(u *registry.User) {
 			u.Name, u.Email = cleanName(token.Name), email
-			u.SignIn = registry.SignIn{Issuer: token.Issuer, ProviderSub: token.ProviderSub}
+			u.SignIn = registry.SignIn{Issuer: token.Issuer, ProviderSub: token.ProviderSub, UserPool: token.UserPool}
 		})
 		return user, err
 	}
@@ -37,12 +36,12 @@ func (s *Service) linkProvisioned(ctx context.Context, token *ident.Token, alias
 	if err != nil || holder == nil || !holder.Provisioned {
 		return err
 	}
-	signIn := registry.SignIn{Issuer: token.Issuer, ProviderSub: token.ProviderSub, Alias: alias}
+	signIn := registry.SignIn{Issuer: token.Issuer, ProviderSub: token.ProviderSub, UserPool: token.UserPool, Alias: alias}
 	holder, _, err = s.registry.UpdateUser(ctx, holder.ID, func(u *registry.User) error {
 		if u.SignIn == (registry.SignIn{}) && u.Email.Trusted && u.Email.Is(token.Email) && !u.Deleted() {
 			u.SignIn, u.Email.Verified = signIn, true
-			// Whoever provisioned the user may know the password, and must not become an administrator by this link.
-			if acl.IsAdministrator(s.adminSubs, new(ident.Token), nil, alias) && u.Credentials.PasswordHash != "" {
+			// The password was set before anyone had proved the address theirs, so someone else may know it.
+			if u.Credentials.PasswordHash != "" {
 				u.SetPassword("", false)
 			}
 		}

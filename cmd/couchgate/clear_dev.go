@@ -10,7 +10,7 @@ import (
 )
 
 func (commands) ClearDev() kong.Option {
-	return kong.DynamicCommand("clear-dev", "Revoke the API keys made under --dev, and end the warning that the store was served with it.", "", &clearDevCommand{})
+	return kong.DynamicCommand("clear-dev", "Revoke the API keys made under --dev, and let the store be served without it.", "", &clearDevCommand{})
 }
 
 type clearDevCommand struct {

@@ -30,7 +30,7 @@ Each flag is also an environment variable (--couchdb-url is COUCHGATE_COUCHDB_UR
 
 // commands has a method for each subcommand, in that subcommand's file. The
 // method returns a [kong.DynamicCommand] for a struct of flags, whose Run method
-// may take a context.Context, which ends at SIGINT or SIGTERM, and a terminal.
+// may take a context.Context, which ends at SIGINT, SIGTERM or SIGHUP, and a terminal.
 type commands struct{}
 
 // terminal is where a command prints: its result to stdout, and all else to stderr.
@@ -44,7 +44,11 @@ func (t terminal) logger() *slog.Logger {
 }
 
 func main() {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	endings := []os.Signal{os.Interrupt, syscall.SIGTERM}
+	if !signal.Ignored(syscall.SIGHUP) { // To listen for it would undo nohup.
+		endings = append(endings, syscall.SIGHUP)
+	}
+	ctx, stop := signal.NotifyContext(context.Background(), endings...)
 	context.AfterFunc(ctx, stop) // A second signal ends the process at once.
 	os.Exit(run(ctx, os.Args[1:], terminal{os.Stdout, os.Stderr}))
 }

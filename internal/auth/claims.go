@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 	"unicode"
@@ -60,6 +61,24 @@ func (c claims) announcesEvent() bool {
 		}
 	}
 	return false
+}
+
+// isMachine recognises a token that an application got for itself. Auth0 marks its subject, Entra ID can say so in
+// idtyp, and RFC 9068, Cognito and Okta make the application its own subject.
+func (c claims) isMachine() bool {
+	sub := c.text("sub")
+	ownSubject := sub != "" && slices.ContainsFunc(partyClaims, func(name string) bool { return c.text(name) == sub })
+	return ownSubject || strings.HasSuffix(sub, "@clients") || c.text("idtyp") == "app"
+}
+
+// userPool names the set of users in which the subject is unique, or is empty if the issuer has only one.
+// The tenants of a Firebase project share its iss and aud, and each has its own uids, as has the project itself.
+func (c claims) userPool() string {
+	var firebase claims
+	if !c.get("firebase", &firebase) {
+		return ""
+	}
+	return "firebase/" + firebase.text("tenant")
 }
 
 func (c claims) time(name string) (time.Time, bool) {

@@ -14,6 +14,9 @@ import (
 // minSecretBytes is the size of SHA-256, which RFC 7518 asks of an HS256 key.
 const minSecretBytes = 32
 
+// AnyAudience, among an issuer's audiences, allows every one.
+const AnyAudience = "*"
+
 var (
 	namePattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$`)
 	// Without the closing separator, a prefix like "a" would shut out many subjects of the issuer that has none.
@@ -30,7 +33,7 @@ type Issuer struct {
 	JWKSURL string
 	// Secret verifies HS256. With it, public keys are used only if JWKSURL is set too.
 	Secret string
-	// Audiences, if any, must include one of the token's.
+	// Audiences must include one of the token's, or AnyAudience. With none, and no AuthorizedParties, a token may name no audience.
 	Audiences []string
 	// AuthorizedParties, if any, must include the app that the token was issued to, if it names one.
 	AuthorizedParties []string
@@ -122,13 +125,22 @@ func (i Issuer) Warnings() []Warning {
 	return warnings
 }
 
-// ExpectedAudiences is Audiences, or a Firebase issuer's project if there are none:
-// all projects share their keys, and Google requires the check.
+// ExpectedAudiences lists the audiences of which a token must name one, or none if it need not. A Firebase issuer
+// always has one, by default its project: all projects share their keys, and Google requires the check.
 func (i Issuer) ExpectedAudiences() []string {
-	if project, ok := strings.CutPrefix(trimSlash(i.URL), "https://securetoken.google.com/"); ok && len(i.Audiences) == 0 {
+	if len(i.Audiences) > 0 && !slices.Contains(i.Audiences, AnyAudience) {
+		return i.Audiences
+	}
+	if project, ok := strings.CutPrefix(trimSlash(i.URL), "https://securetoken.google.com/"); ok {
 		return []string{project}
 	}
-	return i.Audiences
+	return nil
+}
+
+// RefusesEveryAudience reports whether no setting says which app is ours. A token that names an audience is then
+// refused, as RFC 7519 asks: it may have been made for any other app of the provider.
+func (i Issuer) RefusesEveryAudience() bool {
+	return len(i.Audiences)+len(i.ExpectedAudiences())+len(i.AuthorizedParties) == 0
 }
 
 func (i Issuer) usesKeySet() bool { return i.Secret == "" || i.JWKSURL != "" }

@@ -56,6 +56,10 @@ func (p *provider) read(c claims) (*ident.Token, *refusal) {
 	switch party := p.partyClaim(c); {
 	case c.announcesEvent():
 		return nil, refuse(wrongType, "the token announces an event (events), such as a logout, and does not sign anyone in")
+	case c.has("cnf"):
+		return nil, refuse(boundToKey, "the token is bound to a key (cnf), as with DPoP or mutual TLS, and this server checks no proof of one; ask the provider for a bearer token")
+	case c.has("aud") && p.RefusesEveryAudience():
+		return nil, refuse(wrongAudience, "the token names an audience (aud), and this server has been given none: set --audience to your app's, or to '*' to allow any")
 	case !p.acceptsAudience(c):
 		return nil, refuse(wrongAudience, "the token's audience (aud) is not one that this server accepts (--audience)")
 	case party != "" && !p.acceptsParty(c.list(party)):
@@ -68,6 +72,9 @@ func (p *provider) read(c claims) (*ident.Token, *refusal) {
 			return nil, refused
 		}
 	}
+	if c.isMachine() {
+		return nil, refuse(badSubject, "the token's subject (sub) is a machine, not a user; give a back end an API key")
+	}
 	token, refused := c.identity(p.IDPrefix)
 	if refused != nil {
 		return nil, refused
@@ -75,7 +82,7 @@ func (p *provider) read(c claims) (*ident.Token, *refusal) {
 	if slices.ContainsFunc(p.reserved, func(prefix string) bool { return strings.HasPrefix(token.Sub, prefix) }) {
 		return nil, refuse(badSubject, "the token's subject (sub) starts with the id prefix of another issuer")
 	}
-	token.Issuer, token.ProviderSub = p.Name, token.Sub[len(p.IDPrefix):]
+	token.Issuer, token.ProviderSub, token.UserPool = p.Name, token.Sub[len(p.IDPrefix):], c.userPool()
 	return token, nil
 }
 

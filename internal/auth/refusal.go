@@ -25,6 +25,7 @@ const (
 	wrongAudience    label = "audience"
 	wrongParty       label = "authorized_party"
 	wrongType        label = "type"
+	boundToKey       label = "bound_to_key"
 	missingClaim     label = "required_claim"
 	badSubject       label = "subject"
 	pendingSession   label = "pending_session"

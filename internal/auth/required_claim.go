@@ -40,6 +40,7 @@ func (r requiredClaim) check(c claims) *refusal {
 // values returns what a claim holds, as text: the items of an array, the words of
 // an OAuth scope, or else its one value. Anything but a string is given as its JSON.
 func (c claims) values(name string) (values []string) {
+	c, name = c.descend(name)
 	var items []json.RawMessage
 	if !c.get(name, &items) && c.has(name) {
 		items = append(items[:0], c[name])
@@ -56,4 +57,19 @@ func (c claims) values(name string) (values []string) {
 		}
 	}
 	return values
+}
+
+// descend follows the dots of a name such as firebase.tenant, and returns the object that holds its last part.
+// A name may have dots of its own, as a URL has, so at each level the longest one that is present wins.
+func (c claims) descend(name string) (claims, string) {
+	if c.has(name) {
+		return c, name
+	}
+	for dot := strings.LastIndex(name, "."); dot > 0; dot = strings.LastIndex(name[:dot], ".") {
+		var inner claims
+		if c.get(name[:dot], &inner) {
+			return inner.descend(name[dot+1:])
+		}
+	}
+	return c, name
 }

@@ -78,7 +78,7 @@ type IssuerFlags struct {
 	IssuerName        string   `group:"Sign-in" default:"default" help:"The name under which its users are stored. Keep it when the URL changes."`
 	JWKSURL           string   `name:"jwks-url" group:"Sign-in" placeholder:"URL" help:"Its keys, in place of discovery."`
 	JWTSecret         string   `name:"jwt-secret" group:"Sign-in" secret:"" placeholder:"SECRET" help:"Its HS256 secret."`
-	Audiences         []string `name:"audience" group:"Sign-in" narrows:"" placeholder:"AUD" help:"Accept only tokens for one of these audiences."`
+	Audiences         []string `name:"audience" group:"Sign-in" narrows:"" placeholder:"AUD" help:"Accept only tokens for one of these audiences. * allows any."`
 	AuthorizedParties []string `name:"authorized-party" group:"Sign-in" narrows:"" placeholder:"AZP" help:"Refuse tokens made for any other party."`
 	RequiredClaims    []string `name:"require-claim" group:"Sign-in" narrows:"" placeholder:"NAME[=VALUE]" help:"Refuse tokens without this claim, or without this value in it."`
 }

@@ -12,7 +12,9 @@ type Token struct {
 	// Sub is the subject, behind the issuer's id prefix if it has one.
 	Sub string
 	// ProviderSub is the subject as the provider knows it.
-	ProviderSub   string
+	ProviderSub string
+	// UserPool is the set of the issuer's users that the subject is unique in, if it has several.
+	UserPool      string
 	Name          string
 	GivenName     string
 	Email         string

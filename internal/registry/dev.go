@@ -12,7 +12,7 @@ import (
 
 // Under --dev anyone can be an administrator, so nothing granted then can be trusted later. API keys and
 // passwords are marked, and work only under --dev. Roles and memberships cannot be told from good
-// ones, so the store itself is marked too, and serve and doctor warn until the operator has looked.
+// ones, so the store itself is marked too, and is served only with --dev until the operator has looked.
 
 const devMarkKey = "dev"
 

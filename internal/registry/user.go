@@ -52,6 +52,8 @@ type SignIn struct {
 	// Issuer is the provider's configured name, so that its URL can change.
 	Issuer      string `json:"issuer,omitempty"`
 	ProviderSub string `json:"providerSub,omitempty"`
+	// UserPool is that of the first token that named one. The same subject in another is another person.
+	UserPool string `json:"userPool,omitempty"`
 	// Alias is the id that a provisioned user's tokens map to.
 	Alias ident.UserID `json:"alias,omitempty"`
 }
@@ -107,6 +109,7 @@ func (u *User) SetPassword(hash string, dev bool) {
 func (u *User) Account(token *ident.Token) acl.Account {
 	return acl.Account{
 		Issuer:           u.SignIn.Issuer,
+		UserPool:         u.SignIn.UserPool,
 		Unlinked:         u.Provisioned && u.SignIn.Alias.Sub() != token.Sub,
 		Deleted:          u.Deleted(),
 		Suspended:        u.Suspended(),

@@ -32,8 +32,6 @@ type app struct {
 	version  string
 	// store describes where the data is.
 	store string
-	// devLeftovers is a warning about an earlier run with --dev, or empty.
-	devLeftovers string
 
 	backend    *store.Backend
 	authority  *auth.Authority
@@ -87,6 +85,7 @@ func newApp(ctx context.Context, settings config.Serve, version string, log *slo
 		a.close()
 		return nil, err
 	}
+	a.background(a.backend.Registry.HoldRules)
 	a.startEvents(ctx)
 	return a, nil
 }

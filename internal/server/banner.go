@@ -24,9 +24,6 @@ func (a *app) printBanner(w io.Writer, url string) {
 		fmt.Fprintf(&text, "\nWARNING: %s\n", devWarning)
 		fmt.Fprintf(&text, "\nGet a token, and read the new user's tenant:\n\n%s\n", firstCommand(url))
 	}
-	if a.devLeftovers != "" {
-		fmt.Fprintf(&text, "\nWARNING: %s\n", a.devLeftovers)
-	}
 	_, _ = fmt.Fprintln(w, text.String()) // A closed terminal is no reason to stop serving.
 }
 

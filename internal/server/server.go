@@ -74,20 +74,17 @@ func Run(ctx context.Context, settings config.Serve, options Options) error {
 	if settings.Dev {
 		logs.main.Warn("dev_mode", "warning", devWarning)
 	}
-	if app.devLeftovers != "" {
-		logs.main.Warn("dev_leftovers", "warning", app.devLeftovers)
-	}
 	logs.main.Info("ready", "store", app.store)
 	app.printBanner(options.Banner, url)
 
 	<-ctx.Done()
+	logs.main.Info("shutting_down", "cause", context.Cause(ctx).Error())
 	drain(public, app.endFeeds, settings.ShutdownTimeout, logs.main)
 	return listenerFailure(ctx)
 }
 
 // drain ends the feeds first, since they would never finish by themselves.
 func drain(public *listener, endFeeds func(), timeout time.Duration, logger *slog.Logger) {
-	logger.Info("shutting_down")
 	endFeeds()
 	if !public.shutdown(timeout) {
 		logger.Warn("requests_cut_off", "shutdown_timeout", timeout.String())

@@ -160,7 +160,7 @@ func TestSwitchedOffTheRoutesDoNotExist(t *testing.T) {
 	unknown := server.Client().Get(t, "/api/no/such/path").Want(404).Text()
 	assert.JSONEq(t, `{"code":"NOT_FOUND","message":"not found"}`, unknown)
 
-	server.Restart("--issuer", "http://127.0.0.1:1", "--jwt-secret", strings.Repeat("s", 32), "--app", "notes", "--admin-sub", "root")
+	server.RestartWithoutDev("--issuer", "http://127.0.0.1:1", "--jwt-secret", strings.Repeat("s", 32), "--app", "notes", "--admin-sub", "root")
 	admin := server.Client().WithToken(strings.TrimSpace(server.Store.Run(t, "token", "--sub", "root").Want(0).Stdout))
 	admin.Get(t, "/__users/me").Want(200)
 	for _, r := range backOfficeRoutes() {

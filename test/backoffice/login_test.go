@@ -11,7 +11,7 @@ import (
 
 func TestLoginNeedsNoProviderAndItsTokenSyncs(t *testing.T) {
 	o := open(t)
-	o.server.Restart("--users-api", "--app", "notes")
+	o.server.RestartWithoutDev("--users-api", "--app", "notes")
 	o.Client = o.anyone.With("X-API-Key", strings.TrimSpace(o.server.Store.Run(t, "apikey", "create", "--name", "backend").Want(0).Stdout))
 	path := o.create(t, "ann")
 	reply := o.tryLogin(t, "ann", password).Want(200)

@@ -60,7 +60,7 @@ func TestPagesAreServed(t *testing.T) {
 	server.Restart("--dev", "--app", "notes", "--app", "checklist")
 	assert.Contains(t, anyone.Get(t, "/__demo/config.js").Text(), `database = "checklist"`)
 
-	server.Restart("--users-api")
+	server.RestartWithoutDev("--users-api")
 	assert.Contains(t, anyone.Get(t, "/__demo/").Want(404).String("reason"), "--dev")
 	assert.Contains(t, anyone.Get(t, "/__console/config.js").Want(200).Text(), "dev = false")
 }

@@ -110,7 +110,7 @@ func TestASignedURL(t *testing.T) {
 		root.Post(t, "/__users/owner/restore", nil).Want(200)
 		anyone.Get(t, owners).Want(200)
 
-		server.Restart("--users-api", "--app", "jobs", "--base-path", "/below/here")
+		server.RestartWithoutDev("--users-api", "--app", "jobs", "--base-path", "/below/here")
 		anyone.Get(t, owners).Want(403) // A token of --dev signed it.
 	})
 }

@@ -99,7 +99,7 @@ func TestGivesTheServersOwnReasonForAToken(t *testing.T) {
 	server := harness.Start(t, append(flags, "--dev", "--issuer-name", "earlier")...)
 	dev := server.User(t, "dev").Token
 	server.Client().WithToken(token("moved")).Get(t, "/__users/me").Want(200)
-	server.Restart(flags...)
+	server.RestartWithoutDev(flags...)
 	as := func(sub string) *harness.Client { return server.Client().WithToken(token(sub)) }
 	as("gone").Get(t, "/__users/me").Want(200)
 	as("root").Delete(t, "/__users/gone").Want(200)

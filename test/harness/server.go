@@ -122,6 +122,14 @@ func (s *Server) Restart(args ...string) {
 	s.WaitReady()
 }
 
+// RestartWithoutDev is Restart for a store that has been served with --dev, and goes on without it.
+func (s *Server) RestartWithoutDev(args ...string) {
+	s.t.Helper()
+	s.Stop()
+	s.Store.Run(s.t, "clear-dev").Want(0)
+	s.Restart(args...)
+}
+
 // Log is what all runs have logged, as JSON lines. It first lets the server
 // catch up, since request lines are written in batches.
 func (s *Server) Log() string {

@@ -63,7 +63,7 @@ func TestCORS(t *testing.T) {
 		}
 	})
 	t.Run("localhost needs --dev, and * is any origin", func(t *testing.T) {
-		server.Restart("--users-api")
+		server.RestartWithoutDev("--users-api")
 		preflight(t, nobody, "http://localhost:5173").Want(403)
 		server.Restart("--users-api", "--cors-origin", "*")
 		assert.Equal(t, "https://any.test", preflight(t, nobody, "https://any.test").Want(204).Header.Get("Access-Control-Allow-Origin"))

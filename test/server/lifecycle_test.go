@@ -10,6 +10,7 @@ import (
 	"net/http/httptest"
 	"net/http/httputil"
 	"net/url"
+	"os/signal"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -84,6 +85,21 @@ func TestShutdownEndsFeedsCleanlyAndFinishesWrites(t *testing.T) {
 
 	server.Restart()
 	alice.Get(t, "/notes/late").Want(200)
+}
+
+func TestAHangUpStopsTheServerInOrderAndSaysSo(t *testing.T) {
+	t.Parallel()
+	if signal.Ignored(syscall.SIGHUP) {
+		t.Skip("under nohup, the server inherits that SIGHUP is ignored")
+	}
+	server := harness.Start(t, "--dev", "--shutdown-timeout", "10m")
+	upload := beginUpload(t, server, server.User(t, "alice"), "/notes/late")
+	server.Signal(syscall.SIGHUP)
+	server.WaitLog("shutting_down")
+	upload.send(t, "}")
+	assert.Equal(t, 201, upload.status(t))
+	server.Wait(t).Want(0)
+	assert.Contains(t, server.Logged("shutting_down")[0].String("cause"), "hangup")
 }
 
 func TestShutdownDoesNotWaitForEver(t *testing.T) {

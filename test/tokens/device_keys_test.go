@@ -191,6 +191,6 @@ func TestADeviceKeysLastUseIsKeptAndItsServerCanRefuseIt(t *testing.T) {
 	assert.Contains(t, used.Get(t, "/notes/").Want(401).String("reason"), "--max-device-keys")
 	ann.Post(t, deviceKeys, doc{"name": "x"}).Want(403)
 
-	server.Restart("--users-api", "--app", "notes")
+	server.RestartWithoutDev("--users-api", "--app", "notes")
 	assert.Contains(t, used.Get(t, "/notes/").Want(401).String("reason"), "--dev")
 }

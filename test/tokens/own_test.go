@@ -47,7 +47,7 @@ func TestDevTokensAreWorthlessWithoutDev(t *testing.T) {
 	}
 	assert.Contains(t, me(t, harness.Start(t, "--dev"), admin.Token).Want(401).String("reason"), "another couchgate deployment")
 
-	server.Restart("--issuer", provider.URL, "--app", "notes")
+	server.RestartWithoutDev("--issuer", provider.URL, "--app", "notes")
 	for _, token := range devTokens {
 		assert.Contains(t, me(t, server, token).Want(401).String("reason"), "runs without --dev")
 	}

@@ -91,12 +91,15 @@ func TestSevenProvidersTokenShapes(t *testing.T) {
 			sign:     auth0.Token, sub: "auth0|64f1",
 			claims:   doc{"aud": []string{auth0.URL + "userinfo", "https://api.example.com"}},
 			accepted: []doc{{"aud": "https://api.example.com"}},
-			refused:  map[string]doc{"audience": {"aud": []string{auth0.URL + "userinfo"}}},
+			refused: map[string]doc{
+				"audience": {"aud": []string{auth0.URL + "userinfo"}},
+				"machine":  {"sub": "AaiyAPdp@clients", "azp": "AaiyAPdp", "gty": "client-credentials"},
+			},
 		},
 		"keycloak": {
-			settings: doc{"url": keycloak.URL},
+			settings: doc{"url": keycloak.URL, "audience": "couchgate"},
 			sign:     keycloak.Token, sub: "f:" + uuid + ":ann",
-			claims:  doc{"aud": "account", "preferred_username": "ann.lee"},
+			claims:  doc{"aud": []string{"couchgate", "account"}, "preferred_username": "ann.lee"},
 			want:    person{name: "ann.lee"},
 			refused: map[string]doc{"Keycloak": {"sub": omit}},
 		},
@@ -116,7 +119,7 @@ func TestSevenProvidersTokenShapes(t *testing.T) {
 			want: person{email: "supa@example.com"},
 		},
 		"supabase-legacy": {
-			settings: doc{"url": supabase.URL + "/legacy", "jwt-secret": secret},
+			settings: doc{"url": supabase.URL + "/legacy", "jwt-secret": secret, "audience": "authenticated"},
 			sign:     legacy, sub: uuid, claims: doc{"aud": "authenticated", "email": ""},
 			refused: map[string]doc{"subject": {"sub": omit, "role": "anon"}},
 		},
@@ -213,6 +216,31 @@ func TestSameSubjectOfTwoIssuersIsNeverOneUser(t *testing.T) {
 	server.Restart("--app", "notes", "--issuer", staff.URL, "--issuer-name", "staff")
 	assert.Contains(t, as(staff, "ann").Get(t, "/notes/a").Want(401, 403).String("reason"), "another")
 	as(staff, "ann").Post(t, "/__token", doc{}).Want(401, 403)
+}
+
+func TestSameUIDOfTwoFirebaseTenantsIsNeverOneUser(t *testing.T) {
+	t.Parallel()
+	const project = "https://securetoken.google.com/my-project"
+	google := quickIssuer(t)
+	server := harness.Start(t, "--app", "notes", "--issuer", project, "--jwks-url", google.JWKSURL, "--audience", "*")
+	as := func(uid string, firebase any) *harness.Client {
+		return server.Client().WithToken(google.Token(uid, doc{"iss": project, "aud": "my-project", "firebase": firebase}))
+	}
+	north, south, none := doc{"tenant": "north-1a2b"}, doc{"tenant": "south-3c4d"}, doc{"sign_in_provider": "password"}
+	// This stores a user whose Firebase tenant is not recorded.
+	as("earlier", issuer.Omit{}).Put(t, "/notes/earlier", doc{}).Want(201)
+	as("ann", north).Put(t, "/notes/ann", doc{}).Want(201)
+	as("bob", none).Put(t, "/notes/bob", doc{}).Want(201)
+
+	for uid, pools := range map[string][]doc{"ann": {north, south, none}, "bob": {none, north}, "earlier": {south, north, none}} {
+		assert.Equal(t, "user_"+uid, as(uid, pools[0]).Get(t, "/__users/me").Want(200).String("_id"))
+		for _, other := range pools[1:] {
+			assert.Contains(t, as(uid, other).Get(t, "/notes/"+uid).Want(403).String("reason"), "firebase.tenant")
+			as(uid, other).Post(t, "/__token", doc{}).Want(403)
+		}
+		as(uid, pools[0]).Get(t, "/notes/"+uid).Want(200)
+	}
+	wantVerdict(t, server, google.Token("ann", doc{"iss": project, "aud": "other-project"}), "(aud)", "* does not lift Firebase's check")
 }
 
 func TestOverlappingPrefixesStopTheStart(t *testing.T) {

@@ -54,6 +54,19 @@ func TestATokenForAnotherAppDoesNotSignIn(t *testing.T) {
 	}
 }
 
+func TestATokenWithAnAudienceNeedsASetting(t *testing.T) {
+	t.Parallel()
+	unset, open := quickIssuer(t), quickIssuer(t)
+	server := harness.Start(t, "--issuer", unset.URL, "--config", issuersFile(t, doc{"name": "open", "url": open.URL, "id-prefix": "open:", "audience": "*"}))
+	for _, c := range []verdict{
+		{doc{}, ""}, {doc{"aud": nil}, ""}, {doc{"client_id": "an app"}, ""},
+		{doc{"aud": "an app"}, "--audience"}, {doc{"aud": []string{"an app", "an API"}}, "--audience"}, {doc{"aud": "*"}, "--audience"},
+	} {
+		wantVerdict(t, server, unset.Token("ann", c.claims), c.reason, c.claims)
+		wantVerdict(t, server, open.Token("ann", c.claims), "", c.claims)
+	}
+}
+
 func TestOnlyAccessTokensAndIDTokensSignIn(t *testing.T) {
 	t.Parallel()
 	const secret = "a secret that is longer than thirty-two bytes"
@@ -75,7 +88,13 @@ func TestOnlyAccessTokensAndIDTokensSignIn(t *testing.T) {
 	for _, c := range []verdict{
 		{doc{"events": doc{"http://schemas.openid.net/event/backchannel-logout": doc{}}}, "(events)"},
 		{doc{"events": doc{"concerts": 3}}, ""},
-		{doc{"cnf": doc{"jkt": "a key's thumbprint"}}, ""}, // As the manual says, no proof is asked for.
+		{doc{"cnf": doc{"jkt": "a key's thumbprint"}}, "(cnf)"},
+		{doc{"cnf": doc{"x5t#S256": "a certificate's thumbprint"}}, "(cnf)"},
+		{doc{"cnf": nil}, ""},
+		{doc{"sub": "AaiyAPdp@clients"}, "machine"},
+		{doc{"sub": "reports", "client_id": "reports"}, "machine"},
+		{doc{"idtyp": "app"}, "machine"},
+		{doc{"sub": "ann@clients.example", "client_id": "reports", "idtyp": "user"}, ""},
 	} {
 		wantVerdict(t, server, sign("JWT", c.claims), c.reason, c.claims)
 	}
@@ -84,9 +103,13 @@ func TestOnlyAccessTokensAndIDTokensSignIn(t *testing.T) {
 func TestATokenMustMeetEveryRequiredClaim(t *testing.T) {
 	t.Parallel()
 	provider := quickIssuer(t)
-	server := harness.Start(t, "--issuer", provider.URL, "--require-claim", "sid,scp=sync", "--require-claim", "https://example.com/team=red wing")
+	server := harness.Start(t, "--issuer", provider.URL, "--require-claim", "sid,scp=sync", "--require-claim", "https://example.com/team=red wing",
+		"--require-claim", "firebase.tenant=north,https://example.com/app.plan.paid")
 	token := func(name string, value any) string {
-		claims := doc{"sid": "s", "scp": "openid sync", "https://example.com/team": "red wing"}
+		claims := doc{
+			"sid": "s", "scp": "openid sync", "https://example.com/team": "red wing",
+			"firebase": doc{"tenant": "north"}, "https://example.com/app": doc{"plan": doc{"paid": true}},
+		}
 		claims[name] = value
 		return provider.Token("ann", claims)
 	}
@@ -102,6 +125,10 @@ func TestATokenMustMeetEveryRequiredClaim(t *testing.T) {
 			wantVerdict(t, server, token(name, value), `claim "`+name+`"`, value)
 		}
 	}
+	for _, value := range []any{issuer.Omit{}, "north", doc{}, doc{"tenant": "south"}, doc{"identities": doc{"tenant": "north"}}} {
+		wantVerdict(t, server, token("firebase", value), `claim "firebase.tenant"`, value)
+	}
+	wantVerdict(t, server, token("https://example.com/app", doc{"plan": doc{"paid": false}}), "app.plan.paid", "two levels down")
 	exchanged := exchange(t, server.Client().WithToken(token("sid", "s")), doc{})
 	wantVerdict(t, server, exchanged, "", "couchgate's own token")
 }

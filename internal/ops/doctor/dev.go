@@ -8,7 +8,7 @@ import (
 	"couchgate/internal/registry"
 )
 
-// checkDevUse reports what --dev may have left in a store that is now served without it.
+// checkDevUse reports what --dev may have left in a store that is to be served without it.
 func (d *doctor) checkDevUse(ctx context.Context, reg *registry.Registry) {
 	const area, mostListed = "registry", 20
 	if reg == nil || d.settings.Dev {
@@ -28,6 +28,6 @@ func (d *doctor) checkDevUse(ctx context.Context, reg *registry.Registry) {
 	} else if len(users) > 0 {
 		roles = fmt.Sprintf("%s with a server role: %q", plural(len(users), "user"), users[:min(len(users), mostListed)])
 	}
-	d.warn(area, "Use a new store. To keep this one, check those roles and each team's members and invitations, then run couchgate clear-dev.",
+	d.fail(area, "serve would not start. Use a new store. To keep this one, check those roles and each team's members and invitations, then run couchgate clear-dev.",
 		"it has been served with --dev (first on %s), when anyone could be an administrator; %s", since.Format(time.DateOnly), roles)
 }

@@ -17,9 +17,12 @@ func (d *doctor) checkIssuers(ctx context.Context) {
 		for _, warning := range issuer.Warnings() {
 			d.warn(area, warning.Remedy, "%s: %s", issuer.Name, warning.Risk)
 		}
-		if len(issuer.ExpectedAudiences())+len(issuer.AuthorizedParties) == 0 {
-			d.warn(area, "If it serves other apps too, set --audience or --authorized-party; for an issuer in the file, its keys of those names.",
-				"%s: its tokens are accepted whichever app they were made for", issuer.Name)
+		const next = "Set --audience or --authorized-party to your app's; for an issuer in the file, its keys of those names."
+		switch {
+		case issuer.RefusesEveryAudience():
+			d.warn(area, next, "%s: its tokens are refused if they have an aud, and otherwise accepted whichever app they were made for", issuer.Name)
+		case len(issuer.ExpectedAudiences())+len(issuer.AuthorizedParties) == 0:
+			d.warn(area, next, "%s: its tokens are accepted whichever app they were made for", issuer.Name)
 		}
 	}
 }

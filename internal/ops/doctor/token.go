@@ -33,6 +33,7 @@ var remedies = map[string]string{
 	"audience":          "Have the app ask for a token for this audience, or add the token's to --audience.",
 	"authorized_party":  "If that party is your app, add it to --authorized-party.",
 	"type":              "Have the app send its access token or ID token.",
+	"bound_to_key":      "Turn off DPoP or certificate binding for this app at the provider.",
 	"required_claim":    "Use a signed-in user's token. If this is one, check --require-claim.",
 	"subject":           "Use a signed-in user's token, and check what the provider puts into sub.",
 	"pending_session":   "Have the user finish signing in.",
@@ -165,6 +166,8 @@ func remedyFor(token *ident.Token, user *registry.User) string {
 		return fmt.Sprintf("An administrator can restore %s, in the console or with POST /__users/{id}/restore.", user.ID)
 	case token.Own():
 		return "Sign in again."
+	case user.SignIn.Issuer == token.Issuer:
+		return fmt.Sprintf("%s signed in from %q. Give this person another uid in their own Firebase tenant.", user.ID, user.SignIn.UserPool)
 	case user.SignIn.Issuer != "":
 		return fmt.Sprintf("%s belongs to the issuer named %q. If this is the same provider, give it that name; if not, give it an id-prefix.", user.ID, user.SignIn.Issuer)
 	}

@@ -42,7 +42,7 @@ func init() {
 		return
 	}
 	// A terminal or a service manager signals the whole group, and the server still needs its workers while it drains.
-	signal.Ignore(os.Interrupt, syscall.SIGTERM)
+	signal.Ignore(os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
 	requests := make(chan request)
 	go serve(requests)
 	// Reading goes on while a function runs, so that even one that never returns ends when the server does.
