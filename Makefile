@@ -16,22 +16,22 @@ GO_TEST     := env COUCHGATE_TEST_BINARY="$(TEST_BINARY)" go test $(RACE) -vet=o
 # The packages whose tests depend on the store: all that use the harness, or read the variable themselves.
 STORE_PACKAGES = $(sort $(dir $(shell grep -rlE --include='*_test.go' --exclude-dir=node_modules 'couchgate/test/|COUCHGATE_TEST_COUCHDB_URL' .)))
 
-.PHONY: build test test-couchdb cover lint generate bench soak dist test-binary with-couchdb node-packages chromium
+.PHONY: build test test-couchdb cover lint generate bench soak dist test-binary with-couchdb node-packages chromium nginx
 
 build:
 	CGO_ENABLED=0 go build -ldflags "-X main.version=$(VERSION)" -o bin/couchgate ./cmd/couchgate
 
-test: node-packages chromium test-binary
+test: node-packages chromium nginx test-binary
 	$(GO_TEST) -timeout=20m $(TESTFLAGS) ./...
 
 # Uses the CouchDB at COUCHGATE_TEST_COUCHDB_URL, or else starts one. See test/withcouchdb.
-test-couchdb: with-couchdb node-packages chromium test-binary
+test-couchdb: with-couchdb node-packages chromium nginx test-binary
 	bin/withcouchdb $(GO_TEST) -timeout=20m $(TESTFLAGS) $(STORE_PACKAGES)
 
 # Counts the statements that any test reaches: in its own process, or in the servers and commands that it starts.
 cover: COVER_DIR := $(CURDIR)/bin/cover
 cover: COVER = -cover -coverpkg=$(shell go list -deps -f '{{if and .Module .Module.Main}}{{.ImportPath}}{{end}}' ./cmd/couchgate | paste -sd, -)
-cover: node-packages chromium
+cover: node-packages chromium nginx
 	rm -rf "$(COVER_DIR)" && mkdir -p "$(COVER_DIR)/counts"
 	@go build -buildvcs=false $(COVER) -o "$(COVER_DIR)/couchgate" ./cmd/couchgate
 	@COUCHGATE_TEST_BINARY="$(COVER_DIR)/couchgate" COUCHGATE_TEST_COVER_DIR="$(COVER_DIR)/counts" \
@@ -54,7 +54,7 @@ generate:
 bench: node-packages
 	go run ./bench $(BENCHFLAGS)
 
-soak: node-packages chromium test-binary
+soak: node-packages chromium nginx test-binary
 	COUCHGATE_SOAK=1 $(GO_TEST) -count=1 -timeout=3h $(TESTFLAGS) ./...
 	@set -e; git grep --untracked -o '^func Fuzz[[:alnum:]_]*' -- '*_test.go' | while IFS=': ' read -r file _ name; do \
 		echo "$$name in $$file"; \
@@ -75,13 +75,22 @@ node-packages:
 	@command -v npm >/dev/null || { echo "Node.js 20 or later, with npm, is needed: the tests run PouchDB in it." >&2; exit 1; }
 	@[ -L node_modules ] || [ node_modules/.package-lock.json -nt package-lock.json ] || npm ci
 
+# apt_install installs a Debian package if it may, and otherwise fails with the advice in its second argument.
+define apt_install
+if [ "$$(id -u)" = 0 ] && command -v apt-get >/dev/null; then \
+	apt-get update -q && DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recommends $(1); \
+else \
+	echo "$(2) Debian: sudo apt-get install $(1)" >&2; exit 1; \
+fi
+endef
+
 chromium:
 	@for name in "$$COUCHGATE_TEST_CHROMIUM" chromium chromium-browser google-chrome; do \
 		[ -n "$$name" ] && command -v "$$name" >/dev/null && exit 0; \
 	done; \
-	if [ "$$(id -u)" = 0 ] && command -v apt-get >/dev/null; then \
-		apt-get update -q && DEBIAN_FRONTEND=noninteractive apt-get install -qy --no-install-recommends chromium; \
-	else \
-		echo "The browser tests need Chromium. Install it (Debian: sudo apt-get install chromium)," >&2; \
-		echo "or set COUCHGATE_TEST_CHROMIUM to the path of Chrome or Chromium." >&2; exit 1; \
-	fi
+	$(call apt_install,chromium,The browser tests need Chromium. Install it or set COUCHGATE_TEST_CHROMIUM to the path of Chrome or Chromium.)
+
+# Debian puts it in /usr/sbin, which only root has on the PATH.
+nginx:
+	@PATH="$$PATH:/usr/sbin" command -v nginx >/dev/null && exit 0; \
+	$(call apt_install,nginx,The test of deploy/nginx.conf needs nginx.)

@@ -17,7 +17,7 @@ for platform in "$@"; do
   mkdir -p "dist/$name"
   CGO_ENABLED=0 GOOS=$os GOARCH=$arch go build -trimpath -ldflags "-s -w -X main.version=$version" -o "dist/$name/" ./cmd/couchgate
   # Only tracked files, so that a deploy/.env cannot slip in. The Docker files need the source, and stay out.
-  git ls-files README.md 'LICENSE*' docs api/openapi.yaml examples/checklist 'deploy/couchgate.*' deploy/nginx.conf deploy/couchdb/couchgate.ini |
+  git ls-files README.md CHANGELOG.md 'LICENSE*' docs api/openapi.yaml examples/checklist 'deploy/couchgate.*' deploy/nginx.conf deploy/couchdb/couchgate.ini |
     tar -cf - -T - | tar -xf - -C "dist/$name"
   if [ "$os" = windows ]; then
     (cd dist && zip -qr "$name.zip" "$name")

@@ -21,6 +21,9 @@ services:
       couchdb:
         condition: service_healthy
     read_only: true
+    volumes:
+      # Large bodies wait in temporary files. A tmpfs would keep them in memory.
+      - couchgate-tmp:/tmp
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]
     ulimits: &open-files
@@ -48,5 +51,6 @@ services:
     logging: *rotated
 
 volumes:
+  couchgate-tmp:
   couchdb-data:
   couchdb-config:

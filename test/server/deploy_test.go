@@ -22,8 +22,9 @@ func startNginx(t *testing.T, server *harness.Server, c certificate) (url, acces
 	t.Helper()
 	nginx, err := exec.LookPath("nginx")
 	if err != nil {
-		t.Skip("needs nginx")
+		nginx, err = exec.LookPath("/usr/sbin/nginx")
 	}
+	require.NoError(t, err, "this test needs nginx: run make nginx")
 	dir := t.TempDir()
 	accessLog = filepath.Join(dir, "access.log")
 	var process *harness.Process
@@ -62,7 +63,7 @@ func startNginx(t *testing.T, server *harness.Server, c certificate) (url, acces
 
 func TestNginxExampleKeepsFeedsAndEscapes(t *testing.T) {
 	t.Parallel()
-	server, c := harness.Start(t, "--dev"), newCertificate(t)
+	server, c := harness.Start(t, "--dev", "--login-attempts", "1"), newCertificate(t)
 	url, accessLog := startNginx(t, server, c)
 
 	token := server.User(t, "auth0|a/b").Token
@@ -74,6 +75,17 @@ func TestNginxExampleKeepsFeedsAndEscapes(t *testing.T) {
 	long := server.DevToken(t, harness.Doc{"sub": "alice"}) + strings.Repeat("A", 9000)
 	assert.Equal(t, "unauthorized", client.WithToken(long).Get(t, "/notes").Want(401).String("error"), "couchgate answers, not nginx")
 	client.Get(t, "/health?"+strings.Repeat("a", 9000)).Want(200)
+
+	t.Log("the scheme and the address are what nginx saw, whatever a client says")
+	alice := client.WithToken(server.User(t, "alice").Token).With("X-Forwarded-Proto", "http")
+	alice.With("Content-Type", "text/plain").Put(t, "/notes/signed/a.txt", "text").Want(201)
+	assert.Regexp(t, "^"+url+"/__attachment", alice.Post(t, "/t/alice_personal/notes/_sign", harness.Doc{"id": "signed", "attachment": "a.txt"}).Want(200).String("url"))
+	// An address may fail ten times. This header is believed from a proxy, so the direct request stands for the address's real user.
+	const victim = "203.0.113.7"
+	for i := range 11 {
+		client.With("X-Forwarded-For", victim).Post(t, "/login", harness.Doc{"username": fmt.Sprint("guess", i), "password": "wrong"}).Want(400)
+	}
+	server.Client().With("X-Forwarded-For", victim).Post(t, "/login", harness.Doc{"username": "ann", "password": "wrong"}).Want(400)
 
 	logged, err := os.ReadFile(accessLog)
 	require.NoError(t, err)
@@ -109,6 +121,7 @@ func TestComposeFilesPublishOnLoopbackAndKeepTheirData(t *testing.T) {
 		assert.Equal(t, services["couchdb"].Environment["COUCHDB_PASSWORD"], services["couchgate"].Environment["COUCHGATE_COUCHDB_PASSWORD"])
 	}
 	assert.Regexp(t, `^\$\{\w+:\?`, readCompose(t, "deploy/docker-compose.yml")["couchdb"].Environment["COUCHDB_PASSWORD"], "no default secret")
+	assert.Contains(t, readCompose(t, "deploy/docker-compose.yml")["couchgate"].Volumes, "couchgate-tmp:/tmp", "its root is read-only")
 	assert.NotRegexp(t, `(?m)^\w+=.`, projectFile(t, "deploy/.env.example"))
 }
 
