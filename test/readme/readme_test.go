@@ -25,7 +25,7 @@ func read(t *testing.T, path string) string {
 func pages(t *testing.T) []string {
 	paths, err := filepath.Glob(filepath.Join(harness.Root(t), "docs", "*.md"))
 	require.NoError(t, err)
-	return append(paths, filepath.Join(harness.Root(t), "README.md"))
+	return append(paths, filepath.Join(harness.Root(t), "README.md"), filepath.Join(harness.Root(t), "CHANGELOG.md"))
 }
 
 // manual is the text of all pages.
