@@ -34,13 +34,15 @@ type scale struct {
 	// longFeed is the size of the larger database whose pages of changes are timed.
 	longFeed      int
 	attachmentMiB int
+	// storeMiB is the size of the store from which a user is purged.
+	storeMiB int
 	// calls is how often each back-office route is called in one round.
 	calls int
 }
 
 var (
-	fullScale  = scale{rounds: 5, window: time.Second, active: 1000, devices: 10_000, documents: 10_000, longFeed: 1_000_000, attachmentMiB: 200, calls: 5}
-	quickScale = scale{rounds: 2, window: 200 * time.Millisecond, active: 20, devices: 200, documents: 500, longFeed: 20_000, attachmentMiB: 8, calls: 2}
+	fullScale  = scale{rounds: 5, window: time.Second, active: 1000, devices: 10_000, documents: 10_000, longFeed: 1_000_000, attachmentMiB: 200, storeMiB: 500, calls: 5}
+	quickScale = scale{rounds: 2, window: 200 * time.Millisecond, active: 20, devices: 200, documents: 500, longFeed: 20_000, attachmentMiB: 8, storeMiB: 10, calls: 2}
 )
 
 // fewRounds is for work that takes many seconds each time.
@@ -77,6 +79,7 @@ var rows = []row{
 	{"rules-waiting", false, (*bench).rulesWaitingRow},
 	{"views", false, (*bench).viewsRow},
 	{"isolation", false, (*bench).isolationRow},
+	{"purge", false, (*bench).purgeRow},
 	{"gc", false, (*bench).gcRow},
 	{"growth", false, (*bench).growthRow},
 	{"virtual", false, (*bench).virtualRow},

@@ -66,9 +66,9 @@ type cleanupTask struct {
 
 var cleanupTasks = []cleanupTask{
 	{`SELECT db FROM dropped`, []string{
-		`DELETE FROM documents WHERE key IN (SELECT key FROM documents WHERE key >= ?1 << 36 AND key < (?1 + 1) << 36 LIMIT 1000)`,
-		`DELETE FROM bodies WHERE key IN (SELECT key FROM bodies WHERE key >= ?1 << 36 AND key < (?1 + 1) << 36 LIMIT 1000)`,
-		`DELETE FROM local_documents WHERE rowid IN (SELECT rowid FROM local_documents WHERE db = ? LIMIT 1000)`,
+		`DELETE FROM documents WHERE key IN (SELECT key FROM documents WHERE key >= ?1 << 36 AND key < (?1 + 1) << 36 LIMIT 256)`,
+		`DELETE FROM bodies WHERE key IN (SELECT key FROM bodies WHERE key >= ?1 << 36 AND key < (?1 + 1) << 36 LIMIT 32)`,
+		`DELETE FROM local_documents WHERE rowid IN (SELECT rowid FROM local_documents WHERE db = ? LIMIT 32)`,
 		`UPDATE blobs SET db = 0, refs = 0, expires = 0 WHERE id IN (SELECT id FROM blobs WHERE db = ? LIMIT 1000)`,
 		`UPDATE indexes SET db = -id WHERE db = ?`,
 		`DELETE FROM seq_counts WHERE shift = 7 AND bucket >= ?1 << 29 AND bucket < (?1 + 1) << 29`,
@@ -86,7 +86,7 @@ var cleanupTasks = []cleanupTask{
 	// Once expires is 0, neither an upload nor a revision can take the blob back.
 	{`SELECT id FROM blobs WHERE refs = 0 AND expires < unixepoch()`, []string{
 		`UPDATE blobs SET expires = 0 WHERE id = ? AND expires != 0`,
-		`DELETE FROM chunks WHERE rowid IN (SELECT rowid FROM chunks WHERE blob = ? LIMIT 32)`,
+		`DELETE FROM chunks WHERE rowid IN (SELECT rowid FROM chunks WHERE blob = ? LIMIT 8)`,
 		`DELETE FROM blobs WHERE id = ?`,
 	}},
 }
@@ -104,8 +104,8 @@ func (e *Engine) removeGarbage(ctx context.Context, shrink bool) error {
 	}
 	// Counting once ends this loop even while other writes go on freeing pages.
 	free, err := e.readNumber(ctx, `PRAGMA freelist_count`)
-	for ; free > 0 && err == nil; free -= 512 {
-		err = e.writeToReclaim(ctx, func(t *tx) error { return t.c.exec(`PRAGMA incremental_vacuum(512)`) })
+	for ; free > 0 && err == nil; free -= 128 {
+		err = e.writeToReclaim(ctx, func(t *tx) error { return t.c.exec(`PRAGMA incremental_vacuum(128)`) })
 	}
 	if err != nil {
 		return err
@@ -134,7 +134,7 @@ func (e *Engine) repeatWhile(ctx context.Context, query string, step func(*tx) e
 }
 
 func (task cleanupTask) step(t *tx) error {
-	deadline := time.Now().Add(4 * maxGroupTime)
+	deadline := time.Now().Add(stepTime)
 	for {
 		key, err := t.c.number(task.find)
 		if key == 0 {

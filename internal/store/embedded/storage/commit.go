@@ -45,12 +45,26 @@ func (e *Engine) write(ctx context.Context, run func(*tx) error) error {
 	}
 }
 
+// betweenWrites calls run while this process writes nothing.
+func (e *Engine) betweenWrites(run func()) error {
+	done := make(chan struct{})
+	select {
+	case e.pauses <- func() { defer close(done); run() }:
+		<-done
+		return nil
+	case <-e.ctx.Done():
+		return ErrClosed
+	}
+}
+
 func (e *Engine) runWriter() {
 	var nextLogCheck time.Time
 	for {
 		select {
 		case first := <-e.jobs:
 			e.commitGroup(first)
+		case run := <-e.pauses:
+			run()
 		case <-e.ctx.Done():
 			return
 		}

@@ -12,6 +12,7 @@ import (
 const (
 	stepRows  = 1000
 	stepBytes = 8 << 20
+	stepTime  = 4 * maxGroupTime
 )
 
 // compactWait is how long Compact works before it leaves the rest to the background cleanup.
@@ -58,14 +59,16 @@ func (b *batch) compactSome() (more bool, err error) {
 		return false, nil
 	}
 	var docs []*Document
-	nodes := 0
+	nodes, deadline := 0, time.Now().Add(stepTime)
 	err = b.Changes(b.db.ID, b.db.compactedSeq, false, WithTree, func(doc *Document) (bool, error) {
 		docs, nodes = append(docs, doc), nodes+doc.Tree.Len()
 		more = nodes >= 2*stepRows
 		return !more, nil
 	})
 	for i := 0; i < len(docs) && err == nil; i++ {
-		err = b.compactDocument(docs[i])
+		if err = b.compactDocument(docs[i]); time.Now().After(deadline) {
+			docs, more = docs[:i+1], true
+		}
 	}
 	if err != nil {
 		return false, err
@@ -126,6 +129,11 @@ func (b *batch) purge(d *pendingDocument, revs []revtree.Rev) ([]string, error) 
 	d.changed = true
 	if err := b.dropBodies(d.tree.Purge(leaves)); err != nil {
 		return nil, err
+	}
+	if d.tree.Len() == 0 {
+		if err := forgetIDRange(b.c, b.db.ID, d.id); err != nil {
+			return nil, err
+		}
 	}
 	// A view learns of changes from the feed, where a purge leaves no trace. So it is built anew.
 	if err := b.c.exec(`UPDATE indexes SET db = -id WHERE db = ? AND view_state IS NOT NULL`, int64(b.db.ID)); err != nil {

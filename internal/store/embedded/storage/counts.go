@@ -91,6 +91,16 @@ func saveIDRange(c *conn, db DB, first string, live, total int64) error {
 	return c.exec(save, int64(db), first, live, total)
 }
 
+// forgetIDRange joins the range that begins after an id to the one before it, since its name would keep that id.
+func forgetIDRange(c *conn, db DB, id string) error {
+	r, err := c.one(`DELETE FROM id_counts WHERE db = ? AND first = ? RETURNING live, total`, int64(db), After(id))
+	if r == nil {
+		return err
+	}
+	return c.exec(`UPDATE id_counts SET live = live + ?3, total = total + ?4
+		WHERE db = ?1 AND first = (SELECT max(first) FROM id_counts WHERE db = ?1 AND first <= ?2)`, int64(db), id, r.int(0), r.int(1))
+}
+
 // CountBelow returns how many live documents have an id below the one given.
 func (s Snapshot) CountBelow(db DB, id string) (int64, error) {
 	r, err := idRangeOf(s.c, db, id)

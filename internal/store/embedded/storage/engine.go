@@ -43,6 +43,7 @@ type Engine struct {
 
 	writer        *conn
 	jobs          chan *job
+	pauses        chan func()
 	watchers      watchers
 	cleanupWanted chan struct{}
 
@@ -65,7 +66,7 @@ func Open(dir string, logger *slog.Logger, asIs bool) (*Engine, error) {
 	e := &Engine{
 		path: path, logger: logger,
 		readers: semaphore.NewWeighted(int64(Readers())), readerCount: int64(Readers()),
-		jobs: make(chan *job), cleanupWanted: make(chan struct{}, 1),
+		jobs: make(chan *job), pauses: make(chan func()), cleanupWanted: make(chan struct{}, 1),
 	}
 	if asIs {
 		err = e.openAsIs()

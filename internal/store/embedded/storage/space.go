@@ -3,10 +3,12 @@ package storage
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net/http"
 	"os"
 	"path/filepath"
 	"syscall"
+	"time"
 
 	sqlite3 "modernc.org/sqlite/lib"
 
@@ -19,6 +21,8 @@ const (
 	uploadReserve = 4 * uploadBufferSize
 	// lowSpace is where the background cleanup begins to give back every free page.
 	lowSpace = 32 << 20
+	// readerWait is how long writes may be held up for readers to leave the write-ahead log.
+	readerWait = 50 * time.Millisecond
 )
 
 // describeError turns the failures that an operator can cure into errors that say how.
@@ -77,9 +81,20 @@ func (e *Engine) logSize() int64 {
 
 // truncateLog empties the write-ahead log, unless a reader keeps it for longer than writers should wait.
 func (e *Engine) truncateLog() error {
-	c, err := connect(e.path, "busy_timeout = 200", "synchronous = FULL", "fullfsync = ON")
-	if err != nil {
-		return describeError(err)
+	// The first does most of the copying, and holds up no write.
+	_, err := e.checkpoint("PASSIVE")
+	if err == nil {
+		_, err = e.checkpoint("TRUNCATE")
 	}
-	return describeError(errors.Join(c.exec(`PRAGMA wal_checkpoint(TRUNCATE)`), c.close()))
+	return err
+}
+
+// checkpoint copies the write-ahead log into the file, in one of SQLite's modes. It reports false if others kept it from finishing.
+func (e *Engine) checkpoint(mode string) (done bool, err error) {
+	c, err := connect(e.path, fmt.Sprint("busy_timeout = ", readerWait.Milliseconds()), "synchronous = FULL", "fullfsync = ON")
+	if err != nil {
+		return false, describeError(err)
+	}
+	busy, err := c.number(`PRAGMA wal_checkpoint(` + mode + `)`)
+	return busy == 0, describeError(errors.Join(err, c.close()))
 }
