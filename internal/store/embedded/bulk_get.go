@@ -91,7 +91,7 @@ func (g bulkGetReader) readEntry(entry rawjson.Value) (w bulkGetEntry, size int,
 	}
 	doc, seen := g.docs[w.id]
 	if !seen {
-		if doc, err = g.lookUp(g.snapshot, w.id, storage.WithContent|storage.WithTree); err != nil {
+		if doc, err = g.snapshot.Document(g.db.ID, w.id, storage.WithContent|storage.WithTree); err != nil {
 			return w, 0, err
 		}
 		// The first is not counted, or a document too large for a page would be read again for each entry.

@@ -278,7 +278,7 @@ func (c *call) getOpenRevs(list string, o readOptions) (err error) {
 	}
 	var all []requestedRevision
 	err = c.inSnapshot(func(s storage.Snapshot) error {
-		doc, err := c.lookUp(s, c.target.id, storage.WithContent|storage.WithTree)
+		doc, err := s.Document(c.db.ID, c.target.id, storage.WithContent|storage.WithTree)
 		if err == nil {
 			all, err = c.openRevisions(s, doc, revs, o.latest)
 		}

@@ -71,6 +71,8 @@ var spellings = sync.OnceValue(func() map[rune]string {
 	digits := 0
 	eachNew(unicode.Nd, func(r rune) { all[r], digits = string(rune('0'+digits%10)), digits+1 })
 	eachNew(unicode.Cf, func(r rune) { all[r] = "" })
+	// The replacement character was a symbol then. It has since moved to just below U+FFFF, and apps end ranges with it.
+	all[unicode.ReplacementChar], all['\uffff'] = "\U0010ffff\U0010fffe", "\U0010ffff\U0010ffff"
 	return all
 })
 

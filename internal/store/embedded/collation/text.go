@@ -11,7 +11,7 @@ import (
 )
 
 // Version changes whenever keys do. It is part of every index's signature, so that the index is then rebuilt.
-const Version = "4/" + collate.UnicodeVersion + "/" + collate.CLDRVersion + "/" + unicode.Version
+const Version = "5/" + collate.UnicodeVersion + "/" + collate.CLDRVersion + "/" + unicode.Version
 
 // maxCollated is how much of a string is ordered by Unicode's rules, which is slow and cannot be
 // interrupted. Strings that agree that far are in the order of their remaining bytes.

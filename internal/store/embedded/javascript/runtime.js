@@ -135,14 +135,27 @@
   }
 
   /**
+   * Reports whether a statement could begin after this text, at the top level. It runs nothing.
+   * @param {string} text
+   */
+  function isWholeScript(text) {
+    try {
+      return Boolean(new Function(text));
+    } catch {
+      return false;
+    }
+  }
+
+  /**
    * Evaluates source whose last statement gives the function. That statement is usually
    * "function (doc) {…}", which is no valid statement until a "0," makes it an expression.
    * @param {string} source
    */
   function compile(source) {
-    const attempts = [...source.matchAll(/\bfunction\s*\(/g)].slice(0, 100).map(({ index }) => index);
+    const attempts = [...source.matchAll(/\bfunction(?:\s|\/\*.*?\*\/)*\(/g)].slice(0, 100).map(({ index }) => index);
     let firstError;
     for (const index of [...attempts, -1]) {
+      if (index > 0 && !isWholeScript(source.slice(0, index))) continue;
       try {
         return evaluate(index < 0 ? source : `${source.slice(0, index)}0,${source.slice(index)}`);
       } catch (thrown) {
