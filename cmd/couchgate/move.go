@@ -54,6 +54,9 @@ func (c *moveCommand) Run(ctx context.Context, out terminal) error {
 	switch {
 	case did.Changed:
 		return errors.New("the embedded store was written to meanwhile: stop the server, and run the same command to copy the rest")
+	case did.Faults > 0 && did.Faults == did.ViewFaults:
+		return errors.New(`every document is copied, but the views on the lines that begin with "differs" answer otherwise in CouchDB: ` +
+			"correct their functions, then run the same command again")
 	case did.Faults > 0:
 		return errors.New(`the copy is not complete: see the lines that begin with "differs", then run the same command again`)
 	}

@@ -63,6 +63,30 @@ func TestAnAppWithViewsAFilterAndValidationAnswersAlikeAfterTheMove(t *testing.T
 	ann.Put(t, "/shop/new", doc{"paid": true}).Want(403)
 }
 
+func TestMoveReportsAViewThatAnswersOtherwiseInCouchDB(t *testing.T) {
+	t.Parallel()
+	from, to, _ := newMove(t)
+	server := from.Start(t, "--dev", "--self-service", "*")
+	ann := server.User(t, "ann")
+	ann.Put(t, "/shop", nil).Want(201)
+	// Every CouchDB has getRow and the embedded store does not, so this throws only there, as a missing method would.
+	const onlyEmbedded = `if (typeof getRow === 'function') throw new TypeError('not a function');`
+	ann.Put(t, "/shop/_design/app", doc{"views": doc{
+		"same/1": doc{"map": `function (doc) { emit([doc.name, doc.n], {n: doc.n / 3, big: 1e21}); }`},
+		"empty":  doc{"map": `function (doc) { ` + onlyEmbedded + ` emit(doc.name); }`},
+		"values": doc{"map": `function (doc) { emit(doc.name, typeof getRow); }`},
+		"total":  doc{"map": `function (doc) { emit(doc.name, doc.n); }`, "reduce": `function (k, v) { ` + onlyEmbedded + ` return sum(v); }`},
+	}}).Want(201)
+	ann.Post(t, "/shop/_bulk_docs", `{"docs": [{"name": "Søren <S>", "n": 1.10}, {"name": "Zoë", "n": 2.0}]}`).Want(201)
+	server.Stop()
+
+	result, views := to.Run(t, "move").Want(1), from.Prefix+"$ann_personal$shop/_design/app/_view/"
+	requireFindings(t, result.Stdout, "differs", map[string]string{
+		views + "empty": "2 rows in the embedded store, and 0 in CouchDB", views + "values": "other keys or values", views + "total": "reduce function fails",
+	})
+	assert.Contains(t, result.Stderr, "every document is copied")
+}
+
 func TestMoveCarriesOnPastWhatOnlyAnEarlierReleaseAccepted(t *testing.T) {
 	t.Parallel()
 	from, to, _ := newMove(t)

@@ -29,6 +29,8 @@ type Summary struct {
 	Copied int
 	// Faults counts the findings that make the copy unfit to use.
 	Faults int
+	// ViewFaults counts those of the Faults that are views with other rows, over the same documents.
+	ViewFaults int
 	// Changed says that the source was written to during the run.
 	Changed bool
 }
@@ -56,7 +58,12 @@ func Run(ctx context.Context, options Options) (Summary, error) {
 		r.total += db.Documents()
 	}
 	for _, db := range before {
-		if err := r.moveDatabase(ctx, db.name); err != nil {
+		faults := r.summary.Faults
+		err := r.moveDatabase(ctx, db.name)
+		if err == nil && r.summary.Faults == faults && !r.targetInUse && db.name != usersDatabase {
+			err = transfer.Retry(ctx, func() error { return r.compareViews(ctx, db) })
+		}
+		if err != nil {
 			return r.summary, fmt.Errorf("moving %q: %w", db.name, err)
 		}
 	}
