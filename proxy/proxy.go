@@ -48,7 +48,7 @@ type Options struct {
 	SelfService []string
 	// Shared maps each shared database to whether users may write to it.
 	Shared map[string]bool
-	// DesignDocs is a folder of <app>/<name>.json files, or empty.
+	// DesignDocs is a folder of design documents, as <app>/<name>, or empty.
 	DesignDocs string
 	// Rules is a folder of <app>.yaml files, or empty to leave the stored rules in force.
 	Rules string
@@ -113,11 +113,20 @@ func New(ctx context.Context, opts Options) (*Proxy, error) {
 		return p, nil
 	}
 	var err error
-	p.designs, err = designdocs.Publish(ctx, designdocs.Options{Dir: opts.DesignDocs, Store: opts.Store, Serves: p.catalog.TenantsHave})
+	p.designs, err = designdocs.Publish(ctx, designdocs.Options{
+		Dir: opts.DesignDocs, Store: opts.Store, Serves: p.catalog.TenantsHave, AreHeld: opts.Registry.DesignDocsAreHeld, Logger: opts.Logger,
+	})
 	if err != nil {
 		return nil, err
 	}
 	return p, nil
+}
+
+// HoldDesignDocs keeps an instance that starts with older design documents from replacing this one's, until ctx ends.
+func (p *Proxy) HoldDesignDocs(ctx context.Context) {
+	if p.designs != nil {
+		p.opts.Registry.HoldDesignDocs(ctx, p.designs.OwnAreInForce)
+	}
 }
 
 func (p *Proxy) checkNames() error {

@@ -44,7 +44,7 @@ type Serve struct {
 	Apps        []string   `name:"app" group:"Databases" placeholder:"NAME" help:"Each tenant has this database, created on first use. * is any name."`
 	SelfService []string   `group:"Databases" placeholder:"GLOB" help:"Databases that a tenant's owner creates, deletes and puts design documents in."`
 	SharedDBs   []SharedDB `name:"shared-db" group:"Databases" placeholder:"NAME[:rw]" help:"One database for every signed-in user. Read-only without :rw."`
-	DesignDocs  string     `group:"Databases" placeholder:"DIR" help:"Folder of <app>/<name>.json design documents for every tenant."`
+	DesignDocs  string     `group:"Databases" placeholder:"DIR" help:"Folder of design documents for every tenant: <app>/<name> as .json, .js or a couchapp folder."`
 	Rules       string     `group:"Databases" placeholder:"DIR" help:"Folder of <app>.yaml rules: who may read and write each document."`
 
 	Dev         bool `group:"Sign-in" help:"For development: whoever can reach the server can be anyone."`

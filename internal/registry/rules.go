@@ -57,7 +57,7 @@ func (r *Registry) PublishRules(ctx context.Context, apps map[string]rules.Sourc
 		return err
 	}
 	if inForce.compareAge(apps) < 0 {
-		switch held, err := r.rulesAreHeld(ctx); {
+		switch held, err := r.isHeld(ctx, rollCallKey); {
 		case err != nil:
 			return err
 		case held:

@@ -25,8 +25,10 @@ import (
 // it finds older rules in force, and publishes its own again.
 
 const (
-	rollCallKey  = "rules-roll-call"
-	rollCallWait = 3 * time.Second
+	rollCallKey = "rules-roll-call"
+	// designRollCallKey is the same for the files of --design-docs.
+	designRollCallKey = "design-roll-call"
+	rollCallWait      = 3 * time.Second
 	// maxRulesVersions bounds Rules.Versions. Rules from before that many changes count as new.
 	maxRulesVersions = 100
 )
@@ -77,12 +79,12 @@ func (r *Rules) compareAge(apps map[string]rules.Source) int {
 	return given - inForce
 }
 
-// rulesAreHeld reports whether an instance that started with the rules in force is running.
-func (r *Registry) rulesAreHeld(ctx context.Context) (bool, error) {
+// isHeld reports whether an instance that started with the files in force is running.
+func (r *Registry) isHeld(ctx context.Context, key string) (bool, error) {
 	calls := r.rollCalls()
-	watcher := r.db.Watch(calls.DocID(rollCallKey))
+	watcher := r.db.Watch(calls.DocID(key))
 	defer watcher.Stop()
-	asked, _, err := calls.Update(ctx, rollCallKey, func(call *rollCall) error {
+	asked, _, err := calls.Update(ctx, key, func(call *rollCall) error {
 		call.Asked++
 		return nil
 	})
@@ -97,7 +99,7 @@ func (r *Registry) rulesAreHeld(ctx context.Context) (bool, error) {
 			return false, nil
 		case <-watcher.Changed():
 		}
-		if call, err := calls.Load(ctx, rollCallKey); err != nil || call != nil && call.Answered >= asked.Asked {
+		if call, err := calls.Load(ctx, key); err != nil || call != nil && call.Answered >= asked.Asked {
 			return err == nil, err
 		}
 	}
@@ -108,11 +110,31 @@ func (r *Registry) HoldRules(ctx context.Context) {
 	if r.ownRules == nil {
 		return
 	}
-	watcher := r.db.Watch(r.rules.DocID(rulesKey), r.rollCalls().DocID(rollCallKey))
+	r.onEachChange(ctx, func() error { return r.holdRules(ctx, *r.ownRules) }, r.rules.DocID(rulesKey), r.rollCalls().DocID(rollCallKey))
+}
+
+// DesignDocsAreHeld reports whether an instance that started with the design documents in force is running.
+func (r *Registry) DesignDocsAreHeld(ctx context.Context) (bool, error) {
+	return r.isHeld(ctx, designRollCallKey)
+}
+
+// HoldDesignDocs answers DesignDocsAreHeld whenever inForce says that this instance's are, until ctx ends.
+func (r *Registry) HoldDesignDocs(ctx context.Context, inForce func(context.Context) (bool, error)) {
+	r.onEachChange(ctx, func() error {
+		if held, err := inForce(ctx); !held {
+			return err
+		}
+		return r.answerRollCall(ctx, designRollCallKey)
+	}, r.rollCalls().DocID(designRollCallKey))
+}
+
+// onEachChange does work now, and again after each change of these documents.
+func (r *Registry) onEachChange(ctx context.Context, work func() error, docIDs ...string) {
+	watcher := r.db.Watch(docIDs...)
 	defer watcher.Stop()
 	for ctx.Err() == nil {
 		// An absent store is reported by the requests that it fails.
-		if err := r.holdRules(ctx, *r.ownRules); err != nil && limit.SleepContext(ctx, time.Second) == nil {
+		if err := work(); err != nil && limit.SleepContext(ctx, time.Second) == nil {
 			continue
 		}
 		select {
@@ -132,7 +154,11 @@ func (r *Registry) holdRules(ctx context.Context, own map[string]rules.Source) e
 	case !inForce.Are(own):
 		return nil
 	}
-	_, _, err = r.rollCalls().Update(ctx, rollCallKey, func(call *rollCall) error {
+	return r.answerRollCall(ctx, rollCallKey)
+}
+
+func (r *Registry) answerRollCall(ctx context.Context, key string) error {
+	_, _, err := r.rollCalls().Update(ctx, key, func(call *rollCall) error {
 		if call.Answered == call.Asked {
 			return records.ErrUnchanged
 		}

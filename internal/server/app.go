@@ -86,6 +86,7 @@ func newApp(ctx context.Context, settings config.Serve, version string, log *slo
 		return nil, err
 	}
 	a.background(a.backend.Registry.HoldRules)
+	a.background(a.proxy.HoldDesignDocs)
 	a.startEvents(ctx)
 	return a, nil
 }

@@ -15,13 +15,18 @@ import (
 	"couchgate/test/tap"
 )
 
-// designFlags writes files for the app "roady", and returns the flags that serve them.
+// designFlags writes files for the app "roady", as JSON unless a name has an extension, and returns the flags that serve them.
 func designFlags(t *testing.T, files map[string]string) []string {
 	t.Helper()
 	dir := t.TempDir()
 	require.NoError(t, os.Mkdir(filepath.Join(dir, "roady"), 0o750))
 	for name, text := range files {
-		require.NoError(t, os.WriteFile(filepath.Join(dir, "roady", name+".json"), []byte(text), 0o600))
+		if filepath.Ext(name) == "" {
+			name += ".json"
+		}
+		path := filepath.Join(dir, "roady", name)
+		require.NoError(t, os.MkdirAll(filepath.Dir(path), 0o750))
+		require.NoError(t, os.WriteFile(path, []byte(text), 0o600))
 	}
 	return []string{"--dev", "--app", "roady", "--design-docs", dir}
 }
@@ -86,6 +91,10 @@ func TestARollingUpgradeIsNotUndoneAndARollbackWorks(t *testing.T) {
 	second.User(t, "bob").Get(t, "/roady/_design/added").Want(200)
 	assert.Regexp(t, "^2-", ann.Get(t, "/roady/_design/main").String("_rev"))
 
+	second.Restart()
+	assert.Equal(t, newState, state(ann.At(second)), "an old instance that restarts undoes nothing")
+	assert.Len(t, second.Logged("newer_design_docs_stay"), 1)
+
 	first.Restart(before...)
 	assert.Equal(t, oldState, state(ann))
 	assert.Regexp(t, "^1-", ann.Get(t, "/roady/_design/same").String("_rev"))
@@ -113,6 +122,46 @@ func TestViewsFiltersAndValidationWork(t *testing.T) {
 	assert.Regexp(t, `typo\.json is refused by the store: .*'v'`, refusedStart(t, server.Store, broken))
 	server.Restart()
 	ann.Get(t, "/roady/_design/typo").Want(404)
+}
+
+func TestCouchappsModulesAndSavedDocumentsAreInForce(t *testing.T) {
+	t.Parallel()
+	server := harness.Start(t, designFlags(t, map[string]string{
+		"gigs/views/fees/map.js":    "// By city.\nfunction (doc) {\n  // !code lib/fee.js\n  if (doc.city) emit(require('views/lib/text').upper(doc.city), fee(doc));\n}\n",
+		"gigs/views/fees/reduce.js": "_sum\n",
+		"gigs/views/lib/text.js":    "exports.upper = function (text) { return text.toUpperCase(); };",
+		"gigs/lib/fee.js":           "function fee(doc) { return doc.fee || 0; }",
+		"gigs/limits.json":          `{"fee": {"most": 100, "least": 1}}`,
+		"gigs/validate_doc_update.js": "function (doc) {\n  // !json limits.fee.most\n  // !json limits.fee.least\n" +
+			"  if (doc.fee > limits.fee.most || doc.fee < limits.fee.least) throw({forbidden: 'no such fee'});\n}",
+		"gigs/_attachments/img/logo.png": "\x89PNG\x00\r\n",
+		"cities.js": `module.exports = {
+			views: {all: {map(doc) { if (doc.city) emit(doc.city); }}},
+			filters: {oslo: (doc) => doc.city === 'Oslo'},
+			validate_doc_update: function check(doc) { if (doc.city === '') throw({forbidden: 'no city'}); },
+		};`,
+		"backup": `{"_id": "_design/old", "_rev": "7-a", "owner": {"team": "ops"}, "rewrites": [],
+			"lists": {"l": "function () {}"}, "updates": {"u": "function () {}"}, "shows": {"s": "function () {}"},
+			"_attachments": {"a.txt": {"content_type": "text/plain", "revpos": 5, "digest": "md5-SfaKXIST7CwL9ImCHCH8Ow==", "data": "aGk="}}}`,
+	})...)
+	ann := server.User(t, "ann")
+
+	assert.Equal(t, "no such fee", ann.Put(t, "/roady/a", doc{"fee": 101}).Want(403).String("reason"))
+	assert.Equal(t, "no city", ann.Put(t, "/roady/a", doc{"city": ""}).Want(403).String("reason"))
+	ann.Post(t, "/roady/_bulk_docs", `{"docs": [{"_id": "a", "city": "Oslo", "fee": 5}, {"_id": "b", "city": "oslo", "fee": 7}]}`).Want(201)
+	assert.JSONEq(t, `{"rows": [{"key": "OSLO", "value": 12}]}`, ann.Get(t, "/roady/_design/gigs/_view/fees?group=true").Want(200).Text())
+	assert.Equal(t, []string{"b", "a"}, ann.Get(t, "/roady/_design/cities/_view/all").Want(200).Pluck("rows", "id"))
+	assert.Equal(t, []string{"a"}, ann.Get(t, "/roady/_changes?filter=cities/oslo").Want(200).Pluck("results", "id"))
+	assert.Equal(t, "\x89PNG\x00\r\n", ann.Get(t, "/roady/_design/gigs/img/logo.png").Want(200).Text())
+	assert.Equal(t, "hi", ann.Get(t, "/roady/_design/old/a.txt").Want(200).Text())
+
+	server.Restart()
+	saved := ann.Get(t, "/roady/_design/old").Want(200)
+	assert.Equal(t, "ops", saved.String("owner.team"))
+	assert.Regexp(t, "^1-", saved.String("_rev"), "attachments are not written again")
+
+	broken := designFlags(t, map[string]string{"gigs/validate_doc_update.js": "function (doc) { if (doc.fee { } }"})
+	assert.Regexp(t, `gigs is refused by the store: .*validate_doc_update`, refusedStart(t, server.Store, broken))
 }
 
 func refusedStart(t *testing.T, store *harness.Store, flags []string) string {

@@ -70,6 +70,6 @@ func (d *doctor) checkDesignDocs() {
 	case files == 0:
 		d.warn(area, "Put each design document in <app>/<name>.json there.", "%s holds no design documents", s.DesignDocs)
 	default:
-		d.ok(area, "%s well-formed; any JavaScript is compiled only when serve starts", plural(files, "file"))
+		d.ok(area, "%s well-formed; their functions are compiled only when serve starts", plural(files, "design document"))
 	}
 }

@@ -86,6 +86,9 @@ func differences(stored map[string]map[string]any, wanted map[string]string) ([]
 		if err != nil {
 			return nil, err
 		}
+		// The store describes attachments in its own way. The mark's digest covers them.
+		delete(doc, attachmentsField)
+		delete(stored[id], attachmentsField)
 		rev, _ := stored[id]["_rev"].(string)
 		if doc["_id"], doc["_rev"] = id, rev; !reflect.DeepEqual(doc, stored[id]) {
 			edits = append(edits, edit{id, rev, json.RawMessage(text)})

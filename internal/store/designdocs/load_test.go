@@ -3,8 +3,10 @@ package designdocs
 import (
 	"encoding/binary"
 	"encoding/json"
+	"maps"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 	"unicode/utf16"
@@ -52,18 +54,22 @@ func TestFilesReadTheSameHoweverTheyWereSaved(t *testing.T) {
 
 func TestAnInvalidFileIsNamedWithItsPosition(t *testing.T) {
 	for text, want := range map[string]string{
-		"":                          "line 1, column 1: not valid JSON",
-		"{\n  \"views\": {},\n}":    "line 3, column 1: not valid JSON",
-		"{}\n{}":                    "line 2, column 1: not valid JSON",
-		"[]":                        "line 1, column 1: a design document must be a JSON object",
-		"{\n \"validate\": \"f\"}":  `line 2, column 2: unknown field "validate"`,
-		`{"views": {}, "views": 1}`: `line 1, column 15: "views" is given twice`,
-		`{"views": []}`:             `line 1, column 2: "views" must be an object`,
+		"":                       "line 1, column 1: not valid JSON",
+		"{\n  \"views\": {},\n}": "line 3, column 1: not valid JSON",
+		"{}\n{}":                 "line 2, column 1: not valid JSON",
+		"[]":                     "line 1, column 1: a design document must be a JSON object",
+		"{\n \"name\": \"f\"}":   `line 2, column 2: unknown field "name"`,
+		`{"views": {}, "validate_doc_updat": "function () {}"}`:   `line 1, column 15: "validate_doc_updat" would never run; did you mean "validate_doc_update"?`,
+		`{"_id": "_design/v", "veiws": {"a": {"map": "d => 1"}}}`: `line 1, column 22: "veiws" would never run; did you mean "views"?`,
+		`{"_attachments": {"a": {"stub": true}}}`:                 `line 1, column 19: the attachment "a" has no data`,
+		`{"_deleted": true}`:                               `line 1, column 2: "_deleted" cannot be installed`,
+		`{"views": {}, "views": 1}`:                        `line 1, column 15: "views" is given twice`,
+		`{"views": []}`:                                    `line 1, column 2: "views" must be an object`,
 		`{"views": {"é": {"map": "f"}, "b": {}}}`:          `line 1, column 31: the view "b" must be an object with a map`,
-		`{"views": {"a": {"map": "f", "redcue": "_sum"}}}`: `line 1, column 30: unknown field "redcue"`,
+		`{"views": {"a": {"map": "f", "redcue": "_sum"}}}`: `line 1, column 30: "redcue" of the view "a" would never run`,
 		`{"filters": {"a": 1}}`:                            `line 1, column 14: "a" must be a string that holds a function`,
 		`{"validate_doc_update": null}`:                    `line 1, column 2: "validate_doc_update" must be a string`,
-		`{"_id": "_design/other"}`:                         `line 1, column 2: _id must be "_design/v"`,
+		`{"_id": "other"}`:                                 `line 1, column 2: _id must be "_design/" and a name`,
 		`{"language": "erlang"}`:                           "line 1, column 2: language must be",
 		`{"index": {}}`:                                    "line 1, column 2: an index needs fields",
 		`{"index": {"fields": ["a", {"b": "up"}]}}`:        "line 1, column 28: a field of an index is",
@@ -77,6 +83,97 @@ func TestAnInvalidFileIsNamedWithItsPosition(t *testing.T) {
 	require.ErrorContains(t, err, "v.json is not in an app's folder")
 }
 
+type tree = map[string]string
+
+func TestEachLayoutGivesTheSameDocument(t *testing.T) {
+	const (
+		mapSource = "function (doc) { emit(doc.n); }"
+		validate  = "function (doc) { if (!doc.n) throw({forbidden: 'no n'}); }"
+		views     = `{v: {map: ` + mapSource + `, reduce: '_count'}}`
+		fields    = `"views": {"v": {"map": "` + mapSource + `", "reduce": "_count"}}, "validate_doc_update": "` + validate + `"`
+		saved     = `{"_id": "_design/main", "_rev": "2-a", "_revisions": {}, ` + fields + `}`
+	)
+	couchapp := func(dir string, more tree) tree {
+		files := tree{dir + "/views/v/map.js": mapSource + "\r\n", dir + "/views/v/reduce": "_count\n", dir + "/validate_doc_update.js": "\uFEFF" + validate}
+		maps.Copy(files, more)
+		return files
+	}
+	for name, files := range map[string]tree{
+		"a couchapp":                     couchapp("app/main", tree{"app/main/README.md": "x", "app/main/LICENSE": "x", "app/main/views/v/map.js~": "x", "app/main/views/.DS_Store": "\x00"}),
+		"a couchapp below _design":       couchapp("app/_design/main", nil),
+		"a couchapp as the app's folder": couchapp("app", tree{"app/_id": "_design/main\n"}),
+		"a couchapp that ignores files":  couchapp("app/main", tree{"app/main/.couchappignore": "[\n// why\n\"tests\", \".*\\\\.bak\"]", "app/main/tests/a.js": "x", "app/main/views/v/map.bak": "x"}),
+		"a couchapp of modules":          {"app/main/views/v.js": "exports.map = " + mapSource + "\nexports.reduce = '_count'", "app/main/validate_doc_update.js": "export default " + validate},
+		"CommonJS":                       {"app/main.js": "module.exports = {views: " + views + ", validate_doc_update: " + validate + "}", "package.json": "{}"},
+		"methods":                        {"app/main.cjs": "module.exports = {views: " + views + ", validate_doc_update" + strings.TrimPrefix(validate, "function ") + "}"},
+		"named exports":                  {"app/main.mjs": "export const views = " + views + "\nexport const validate_doc_update = " + validate},
+		"a list of documents":            {"app/all.js": "export const all = [" + saved + "]"},
+		"imports": {
+			"app/main/index.js":     "import views from './views/all.js'\nimport {check} from '../../shared/check.js'\nexport default {views, validate_doc_update: check}",
+			"app/main/views/all.js": "module.exports = {v: {map: " + mapSource + ", reduce: require('./count')}}", "app/main/views/count.json": `"_count"`,
+			"shared/check.js": "export const check = " + validate,
+		},
+		"saved under another name": {"app/backup.json": saved},
+		"a saved listing":          {"app/all.json": `{"total_rows": 1, "rows": [{"id": "_design/main", "doc": ` + saved + `}]}`},
+	} {
+		loaded, err := loadFiles(t, files)
+		require.NoError(t, err, name)
+		require.Len(t, loaded, 1, name)
+		assert.Equal(t, "app _design/main", loaded[0].app+" "+loaded[0].id, name)
+		assert.JSONEq(t, "{"+fields+"}", regexp.MustCompile(`"couchgate":{.*?},`).ReplaceAllString(string(loaded[0].body), ""), name)
+	}
+}
+
+func TestAnImportedDocumentIsInstalledOnce(t *testing.T) {
+	files, err := loadFiles(t, tree{
+		"app/a.json": `{"_id": "_design/a", "filters": {}}`, "app/parts/b.json": `{"_id": "_design/b"}`,
+		"app/main.js": "module.exports = [{_id: '_design/c', filters: require('./a').filters}, require('./parts/b')]",
+	})
+	require.NoError(t, err)
+	var names []string
+	for _, f := range files {
+		names = append(names, f.app+"/"+f.id)
+	}
+	assert.ElementsMatch(t, []string{"app/_design/a", "app/_design/b", "app/_design/c"}, names)
+}
+
+func TestWhatWouldNotBeInstalledIsNamed(t *testing.T) {
+	const mapFile, mapSource = "app/main/views/v/map.js", "function (doc) { emit(1); }"
+	for want, files := range map[string]tree{
+		"main.ts is no design document":                     {"app/main.ts": "export default {}"},
+		"rules.json.txt is no design document":              {"app/rules.json.txt": "{}"},
+		"is not in an app's folder":                         {"views/v/map.js": mapSource},
+		"main.js: it exports nothing":                       {"app/main.js": "var design = {views: {}}"},
+		"main.js: SyntaxError":                              {"app/main.js": "module.exports = {"},
+		`it imports "couchapp", and can import only files`:  {"app/main.js": "require('couchapp')"},
+		`it imports "./gone.js", which is not there`:        {"app/main.js": "import x from './gone.js'"},
+		"validate_doc_update is undefined":                  {"app/main.js": "module.exports = {views: {}, validate_doc_update: {}.check}"},
+		"views/v/map uses limit, which is declared outside": {"app/main.js": "const limit = 1; exports.views = {v: {map(doc) { if (doc.n > limit) emit(1); }}}"},
+		"rules.json is a design document inside another":    {"app/views/v/map.js": mapSource, "app/rules.json": `{"validate_doc_update": "function () {}"}`},
+		"other is a design document inside another":         {"app/views/v/map.js": mapSource, "app/other/validate_doc_update.js": "function () {}"},
+		`did you mean "validate_doc_update"?`:               {mapFile: mapSource, "app/main/validate.js": "function (doc) {}"},
+		`the view "w" must be an object with a map`:         {mapFile: mapSource, "app/main/views/w/mpa.js": mapSource},
+		`"_docs" cannot be installed`:                       {mapFile: mapSource, "app/main/_docs/a.json": "{}"},
+		"are both views/v/map":                              {mapFile: mapSource, "app/main/views/v/map.orig": mapSource},
+		"options.json, line 1, column 2: not valid JSON":    {mapFile: mapSource, "app/main/options.json": "{a}"},
+		"!code lib/gone.js finds no file":                   {mapFile: "function (doc) {\n// !code lib/gone.js\n}"},
+		"a.js in itself":                                    {mapFile: "function (doc) {\n// !code lib/a.js\n}", "app/main/lib/a.js": "// !code lib/a.js"},
+	} {
+		_, err := loadFiles(t, files)
+		assert.ErrorContains(t, err, want)
+	}
+}
+
+func TestAFunctionsOwnNamesAreNotTakenForOuterOnes(t *testing.T) {
+	_, err := loadFiles(t, tree{"app/main.js": `const limit = 1, tags = 2;
+		exports.views = {v: {map: function byTag(doc) {
+			const {tags = []} = doc, text = 'limit' + doc.limit; // limit
+			outer: for (const tag of tags) { if (/limit/gi.test(tag)) continue outer; emit({limit: tag}, Math.max(1e3, NaN)); }
+			try { return (typeof window === 'undefined' ? null : window); } catch (error) { log(error, this, arguments, byTag, text); }
+		}}}`})
+	require.NoError(t, err)
+}
+
 func TestTwoFilesCannotBeOneDocument(t *testing.T) {
 	files, err := loadFiles(t, map[string]string{"app/v.json": viewFile, "app/v.JSON": "{}"})
 	if len(files) == 1 {
@@ -86,9 +183,9 @@ func TestTwoFilesCannotBeOneDocument(t *testing.T) {
 }
 
 func TestAnIndexKeepsTheOrderOfItsFields(t *testing.T) {
-	f, err := parse("i", []byte(`{"index": {"fields": ["z", {"a": "asc"}], "partial_filter_selector": {"n": 1e400}}, "name": "by-z"}`))
+	files, err := parse("i", []byte(`{"index": {"fields": ["z", {"a": "asc"}], "partial_filter_selector": {"n": 1e400}}, "name": "by-z"}`))
 	require.NoError(t, err)
-	assert.Contains(t, string(f.body), `"views":{"by-z":{"map":{"fields":{"z":"asc","a":"asc"},"partial_filter_selector":{"n":1e400}}`)
+	assert.Contains(t, string(files[0].body), `"views":{"by-z":{"map":{"fields":{"z":"asc","a":"asc"},"partial_filter_selector":{"n":1e400}}`)
 }
 
 func FuzzParse(f *testing.F) {
@@ -98,11 +195,14 @@ func FuzzParse(f *testing.F) {
 	f.Fuzz(func(t *testing.T, text []byte) {
 		parsed, err := parse("v", text)
 		if err != nil {
-			require.Regexp(t, `^line \d+, column \d+: `, err.Error())
+			require.Regexp(t, `^line \d+, column \d+: `, locate(text, err).Error())
 			return
 		}
-		require.True(t, json.Valid(parsed.body))
-		_, err = parse("v", parsed.body)
-		require.NoError(t, err, "a stored document can be saved as a file")
+		require.NotEmpty(t, parsed)
+		for _, one := range parsed {
+			require.True(t, json.Valid(one.body))
+			_, err = parse("v", append([]byte(`{"_id":"_design/v",`), one.body[1:]...))
+			require.NoError(t, err, "a stored document can be saved as a file")
+		}
 	})
 }

@@ -2,10 +2,12 @@ package designdocs
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/sha256"
 	"encoding/hex"
 	"encoding/json"
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 )
@@ -19,27 +21,71 @@ type mark struct {
 	Digest string `json:"digest"`
 }
 
-// knownFields catch a misspelt name, which would otherwise leave a validation function out of force.
-var knownFields = []string{"_id", "_rev", "autoupdate", "description", "filters", "language", "lib", "options", "validate_doc_update", "version", "views"}
+const (
+	validateField    = "validate_doc_update"
+	attachmentsField = "_attachments"
+)
 
-// parse checks the text of <name>.json, which is a design document or the body of a POST to _index.
-func parse(name string, text []byte) (file, error) {
-	f := file{id: "_design/" + name}
+var (
+	functionFields = []string{"views", "filters", validateField, "lists", "shows", "updates"}
+	// designFields have a meaning in any design document. An app may add fields of its own.
+	designFields = append([]string{"_id", "autoupdate", "description", "language", "lib", "options", "rewrites", "version"}, functionFields...)
+	// savedFields come with a document that was saved from a database, and are no part of it.
+	savedFields = []string{"_rev", "_revisions", "_revs_info", "_conflicts", "_deleted_conflicts", "_local_seq", markField}
+)
+
+// parse checks JSON that is a design document, several of them, or the body of a POST to _index.
+// name is for a document that does not give its own. An error may be a fault, whose place locate can add.
+func parse(name string, text []byte) (files []file, err error) {
 	root, err := readTree(text)
 	if err != nil {
-		return f, locate(text, err)
+		return nil, err
 	}
+	for _, doc := range documentsIn(root) {
+		f, err := parseDocument(name, doc)
+		if err != nil {
+			return nil, err
+		}
+		files = append(files, f)
+	}
+	return files, nil
+}
+
+// documentsIn unpacks a list or an object of documents, the body for _bulk_docs, and the reply of _design_docs.
+func documentsIn(root *node) []*node {
+	list := root
+	if root.child("_id") == nil {
+		list = cmp.Or(root.child("docs"), root.child("rows"), root)
+	}
+	var docs []*node
+	for _, item := range list.children {
+		if item.child("_id") == nil {
+			item = cmp.Or(item.child("doc"), item)
+		}
+		if item.child("_id") == nil {
+			return []*node{root}
+		}
+		docs = append(docs, item)
+	}
+	if len(docs) == 0 {
+		return []*node{root}
+	}
+	return docs
+}
+
+func parseDocument(name string, root *node) (f file, err error) {
+	f.id, f.hasOwnID = "_design/"+name, root.child("_id") != nil
 	var members map[string]any
 	switch {
 	case !root.isObject():
-		err = root.faultf("a design document must be a JSON object")
-	case root.child("index") != nil:
+		err = root.faultf("a design document must be a JSON object, and each in a list needs an _id")
+	case root.child("index") != nil && !isDesignDocument(root):
 		members, err = f.indexDocument(name, root)
 	default:
 		members, err = f.designDocument(root)
 	}
 	if err != nil {
-		return f, locate(text, err)
+		return f, err
 	}
 	unmarked, err := json.Marshal(members)
 	if err != nil {
@@ -51,33 +97,39 @@ func parse(name string, text []byte) (file, error) {
 	return f, err
 }
 
+func isDesignDocument(root *node) bool {
+	return root.child("_id") != nil || slices.ContainsFunc(functionFields, func(field string) bool { return root.child(field) != nil })
+}
+
 func (f *file) designDocument(root *node) (map[string]any, error) {
 	mango := root.child("language").text() == "query"
 	members := map[string]any{}
 	for _, field := range root.children {
 		var err error
-		switch field.key {
-		case "_id":
-			if field.text() != f.id {
-				return nil, field.faultf("_id must be %q, as the file is named, or be left out", f.id)
+		switch {
+		case field.key == "_id":
+			if f.id = field.text(); !strings.HasPrefix(f.id, "_design/") || f.id == "_design/" {
+				return nil, field.faultf(`_id must be "_design/" and a name; only design documents are installed`)
 			}
 			continue
-		case "_rev", markField: // A document saved from a database has them.
+		case slices.Contains(savedFields, field.key):
 			continue
-		case "language":
+		case field.key == "language":
 			if !mango && field.text() != "javascript" {
 				err = field.faultf(`language must be "javascript" or "query"`)
 			}
-		case "views":
+		case field.key == "views":
 			err = checkEach(field, func(view *node) error { return checkView(view, mango) })
-		case "filters":
+		case field.key == "filters":
 			err = checkEach(field, checkFunction)
-		case "validate_doc_update":
+		case field.key == validateField:
 			err = checkFunction(field)
-		case "options":
+		case field.key == "options":
 			err = checkEach(field, func(*node) error { return nil })
-		default:
-			err = checkKnown(field, knownFields)
+		case field.key == attachmentsField:
+			err = checkEach(field, checkAttachment)
+		case !slices.Contains(designFields, field.key):
+			err = checkOwnField(root, field)
 		}
 		if err != nil {
 			return nil, err
@@ -85,6 +137,42 @@ func (f *file) designDocument(root *node) (map[string]any, error) {
 		members[field.key] = field.raw
 	}
 	return members, nil
+}
+
+func checkAttachment(attachment *node) error {
+	if attachment.child("data") == nil {
+		return attachment.faultf("the attachment %q has no data; save the document with ?attachments=true", attachment.key)
+	}
+	return nil
+}
+
+var (
+	likeValidate = regexp.MustCompile(`(?i)valid|doc.?update|^vdu$`)
+	likeReduce   = regexp.MustCompile(`^_\w+$|\bfunction\s*\(|=>`)
+	likeFunction = regexp.MustCompile(`\bfunction\b|=>`)
+)
+
+// checkOwnField lets an app keep what it likes, except a misspelling that would leave a function out of force.
+func checkOwnField(root, field *node) error {
+	var meant string
+	switch key := strings.ToLower(field.key); {
+	case strings.HasPrefix(key, "_"):
+		return field.faultf("%q cannot be installed: names that begin with _ are the store's own", field.key)
+	case likeValidate.MatchString(key) && likeFunction.MatchString(field.text()):
+		meant = validateField
+	case key == "filter" || key == "filters":
+		meant = "filters"
+	case key == "map" && likeFunction.MatchString(field.text()),
+		slices.ContainsFunc(field.children, func(view *node) bool { return likeFunction.MatchString(view.child("map").text()) }):
+		meant = "views"
+	}
+	switch {
+	case meant != "" && root.child(meant) == nil:
+		return field.faultf("%q would never run; did you mean %q?", field.key, meant)
+	case !isDesignDocument(root):
+		return field.faultf("unknown field %q, in what has no _id and none of %s; is this a design document?", field.key, strings.Join(functionFields, ", "))
+	}
+	return nil
 }
 
 func checkKnown(field *node, known []string) error {
@@ -125,10 +213,15 @@ func checkView(view *node, mango bool) error {
 		return nil
 	}
 	return checkEach(view, func(part *node) error {
-		if part.key == "map" || part.key == "reduce" {
-			return checkFunction(part)
+		switch {
+		case part.key == "map" || part.key == "reduce":
+			if checkFunction(part) != nil {
+				return part.faultf("%q of the view %q must be a string that holds a function", part.key, view.key)
+			}
+		case likeReduce.MatchString(part.text()) && view.child("reduce") == nil:
+			return part.faultf(`%q of the view %q would never run; did you mean "reduce"?`, part.key, view.key)
 		}
-		return checkKnown(part, []string{"map", "options", "reduce"})
+		return nil
 	})
 }
 
@@ -138,10 +231,10 @@ func (f *file) indexDocument(name string, root *node) (map[string]any, error) {
 		switch {
 		case field.key == "type" && field.text() != "json":
 			return field.faultf(`type must be "json"`)
-		case field.key == "ddoc" && strings.TrimPrefix(field.text(), "_design/") != name:
-			return field.faultf("ddoc must be %q, as the file is named, or be left out", name)
-		case field.key == "name" && field.text() == "":
-			return field.faultf("name must be a string")
+		case (field.key == "name" || field.key == "ddoc") && strings.TrimPrefix(field.text(), "_design/") == "":
+			return field.faultf("%s must be a name", field.key)
+		case field.key == "ddoc":
+			f.id = "_design/" + strings.TrimPrefix(field.text(), "_design/")
 		case field.key == "index":
 			return checkEach(field, func(part *node) error { return checkKnown(part, []string{"fields", "partial_filter_selector"}) })
 		}
