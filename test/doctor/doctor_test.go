@@ -170,7 +170,7 @@ func TestNamesFaultsOfTheEmbeddedStore(t *testing.T) {
 	before := contents(t, store)
 	report := examine(t, store, "--dev", "--design-docs", design).Want(1).Stdout
 	assert.Regexp(t, `FAIL +store .*couchgate.db`, report)
-	assert.Regexp(t, `FAIL +design .*rules.json.*unknown field`, report)
+	assert.Regexp(t, `FAIL +design .*rules.json.*would never run`, report)
 	assert.Equal(t, before, contents(t, store))
 	assert.Contains(t, examine(t, store, "--dev", "--data-dir", file).Want(1).Stdout, "is not a folder")
 }
