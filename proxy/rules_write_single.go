@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"cmp"
+	"compress/gzip"
 	"io"
 	"net/http"
 	"net/url"
@@ -115,13 +116,8 @@ func revQuery(rev string) string {
 }
 
 func (w *judgedWrite) writeAttachment(target edits.Target, name string, body *requestBody) error {
-	// A rule may limit the length, so content of unknown length is taken in first.
-	if body.stream != nil && body.streamLength < 0 {
-		content := body.newSpool()
-		if err := content.copyFrom(body.stream); err != nil {
-			return err
-		}
-		body.stream, body.streamLength = content.reader(), content.size
+	if err := w.measureAttachment(body); err != nil {
+		return err
 	}
 	method := w.dr.r.Method
 	return w.writeOne(func() (e *pendingEdit, err error) {
@@ -134,6 +130,30 @@ func (w *judgedWrite) writeAttachment(target edits.Target, name string, body *re
 	}, func(e *pendingEdit) (*http.Response, error) {
 		return w.send(method, couch.DocumentPath(e.ID)+couch.Path(name), revQuery(e.Rev()), body)
 	})
+}
+
+// measureAttachment takes in content whose decoded length is not known yet, since a rule may limit that.
+func (w *judgedWrite) measureAttachment(body *requestBody) (err error) {
+	encoded := body.encoding != "" && !strings.EqualFold(body.encoding, "identity")
+	if body.stream == nil || body.streamLength >= 0 && !encoded {
+		return nil
+	}
+	source := body.stream
+	if encoded {
+		if source, err = gzip.NewReader(source); err != nil || !strings.EqualFold(body.encoding, "gzip") {
+			return apierr.New(http.StatusUnsupportedMediaType, "bad_content_type", "an attachment's Content-Encoding must be gzip, and its content valid")
+		}
+		w.dr.r.Header.Del("Content-Md5") // It is of the compressed bytes, and gzip has its own check.
+	}
+	content := body.newSpool()
+	if err := content.copyFrom(io.LimitReader(source, w.opts.MaxRequestSize+1)); err != nil {
+		return err
+	}
+	if content.size > w.opts.MaxRequestSize {
+		return apierr.TooLarge("the attachment, once inflated, is larger than a request's body may be (--max-request-size)")
+	}
+	body.stream, body.streamLength, body.encoding = content.reader(), content.size, ""
+	return nil
 }
 
 // writeOne judges an edit, sends it if it is allowed, and answers.

@@ -11,9 +11,12 @@ import (
 
 const attachmentsField = "_attachments"
 
-// isContent reports whether rules see a top-level field. They do not see the store's bookkeeping, such as _rev.
+// bookkeeping lists the fields that the store computes. It keeps any other that it accepts, such as _replication_state.
+var bookkeeping = []string{"_rev", "_revisions", "_deleted", "_conflicts", "_deleted_conflicts", "_revs_info", "_local_seq"}
+
+// isContent reports whether rules see a top-level field.
 func isContent(name string) bool {
-	return !strings.HasPrefix(name, "_") || name == "_id" || name == attachmentsField
+	return !strings.HasPrefix(name, "_") || !slices.Contains(bookkeeping, name)
 }
 
 // contentFields returns the wanted top-level fields of a JSON object, undecoded.

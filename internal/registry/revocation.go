@@ -23,13 +23,15 @@ func (r *Registry) HearOfRevocations(ctx context.Context) error {
 func holdRevocation(stored time.Time) { time.Sleep(time.Until(stored.Add(revocationHold))) }
 
 // revokes reports whether a change may have taken access from anyone. Any change of a member's role
-// or groups counts, since a rule can deny for a group that was added as well as for one that is gone.
+// or groups counts, and any of the metadata, since a rule can deny for a group that was added as well as for one that is gone.
 func (t *Tenant) revokes(before *Tenant, changed []ident.UserID) bool {
-	return t.Deleted() && !before.Deleted() || slices.ContainsFunc(changed, func(user ident.UserID) bool { return before.member(user) != nil })
+	return t.Deleted() && !before.Deleted() || before.Stored() && t.Metadata != before.Metadata ||
+		slices.ContainsFunc(changed, func(user ident.UserID) bool { return before.member(user) != nil })
 }
 
-// revokes reports whether tokens or device keys that were good are no longer.
+// revokes reports whether tokens or device keys that were good are no longer, or what rules see of the user has changed.
 func (u *User) revokes(before *User) bool {
 	return u.Deleted() && !before.Deleted() || u.Suspended() && !before.Suspended() ||
+		before.Stored() && (u.BackOffice.Attributes != before.BackOffice.Attributes || before.Email.Verified && u.Email != before.Email) ||
 		u.Credentials.TokenEpoch > before.Credentials.TokenEpoch || len(before.deviceKeysMissingFrom(u)) > 0
 }

@@ -190,7 +190,7 @@ async function differences(device, inSource) {
   for (let n = 0; n < documents; n++) {
     const id = `job${n}`;
     const live = (inSource.get(id) ?? []).filter((leaf) => !leaf._deleted);
-    const want = contentOf(live.length > 0 && ledger.mayRead(device.user, live[0]) ? live : []);
+    const want = contentOf(live.length > 0 && ledger.mayRead(device.user, live[0]) ? live.filter((leaf) => ledger.mayRead(device.user, leaf)) : []);
     const held = await leavesOf(device.local, id);
     if (!isDeepStrictEqual(contentOf(held), want)) found.push(`${device.user} holds ${id} as [${contentOf(held)}], and should hold [${want}]`);
     if (!held[0]?._attachments || found.length > 0) continue;

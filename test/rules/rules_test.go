@@ -4,6 +4,7 @@ package rules_test
 import (
 	"encoding/base64"
 	"fmt"
+	"net/url"
 	"os"
 	"path/filepath"
 	"slices"
@@ -88,6 +89,14 @@ func (m team) push(t *testing.T, user *harness.Client, docs ...doc) []string {
 		require.Equal(t, "forbidden", row.String("error"), reply.Text())
 	}
 	return reply.Pluck("", "reason")
+}
+
+// store writes revisions as they are, past couchgate's rules.
+func (m team) store(t *testing.T, docs ...doc) {
+	t.Helper()
+	m.boss.Get(t, m.db).Want(200)
+	source := "/__couchdb/" + url.PathEscape(m.sourceName(t))
+	require.Empty(t, m.root.Post(t, source+"/_bulk_docs", doc{"docs": docs, "new_edits": false}).Want(201).Items(""))
 }
 
 func (m team) ids(t *testing.T, user *harness.Client) []string {

@@ -25,8 +25,8 @@ type dump struct {
 	total    int
 }
 
-// filter reports whether a document belongs in the archive, given its winning revision.
-type filter = func(winner string) bool
+// filter reports whether a document belongs in the archive, given one of its leaves. The winner and each other leaf must pass.
+type filter = func(leaf string) bool
 
 func sourceIn(store *couch.Store, name string) transfer.Database {
 	return transfer.Database{Transport: transfer.ReadOnly(store.Transport(couch.AsAdmin)), Name: name}
@@ -145,6 +145,9 @@ func (d *dump) page(source transfer.Database, wanted []transfer.Leaves, keep fil
 		switch {
 		case !kept || !leaf.Whole():
 			return nil
+		case keep != nil && !keep(string(leaf.Revisions[0].JSON)) && !isBareDeletion(leaf.Revisions[0]):
+			d.summary.Partial = true
+			return nil
 		case leaf.Revisions[0].HasAttachments():
 			withAttachments = append(withAttachments, leaf.Leaves)
 			return nil
@@ -164,6 +167,10 @@ func (d *dump) page(source transfer.Database, wanted []transfer.Leaves, keep fil
 		err = d.requireReplaced(source, unread[i])
 	}
 	return len(unread) == 0, err
+}
+
+func isBareDeletion(revision transfer.Revision) bool {
+	return len(leaves.FieldsOf(string(revision.JSON)).Without("_id", "_rev", "_revisions", "_deleted")) == 0 && revision.Fields()["_deleted"] != nil
 }
 
 // requireReplaced fails for a revision that could not be read although it is still a leaf. The archive would silently lack it.

@@ -15,6 +15,8 @@ type document struct {
 	onDevice []leaves.History
 	// readable is the read rule's verdict on the source's winner.
 	readable bool
+	// hidden lists the live leaves that fail the read rule themselves, whatever the winner.
+	hidden []string
 }
 
 // write is a revision to store in the copy, with new_edits=false.
@@ -51,6 +53,9 @@ func plan(signer leaves.Signer, doc document) (writes []write, after []leaves.Le
 	var live []*leaves.Leaf
 	for i := range doc.source {
 		leaf := &doc.source[i]
+		if slices.Contains(doc.hidden, leaf.Rev()) {
+			continue
+		}
 		if carried && !leaf.Deleted {
 			live = append(live, leaf)
 		}

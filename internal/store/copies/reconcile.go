@@ -46,6 +46,11 @@ func (p *pass) reconcileTogether(ids []string, onDevice map[string][]leaves.Hist
 	for i, id := range ids {
 		doc := document{id: id, source: source[id], held: held[id], onDevice: onDevice[id]}
 		doc.readable = len(doc.source) > 0 && p.mayRead(id, leaves.Winner(doc.source).Doc)
+		for _, leaf := range doc.source {
+			if !leaf.Deleted && !p.mayRead(id, leaf.Doc) {
+				doc.hidden = append(doc.hidden, leaf.Rev())
+			}
+		}
 		var writes []write
 		writes, after[i] = plan(p.service.opts.Signer, doc)
 		for _, w := range writes {

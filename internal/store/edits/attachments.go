@@ -129,8 +129,12 @@ func (a *attachmentChange) applyTo(e *Edit, tree []leaves.Leaf) (string, error) 
 // ancestor. An earlier revision must be readable itself, or a stub could fetch what the user was never allowed to see.
 func (c Checker) inheritable(ctx context.Context, id string, history leaves.History, tree []leaves.Leaf) (map[string]gjson.Result, error) {
 	for _, rev := range history[1:] {
-		if c.Signer.IsMadeUp(id, rev) || !leaves.Contains(tree, rev) {
+		if !leaves.Contains(tree, rev) {
 			continue
+		}
+		// CouchDB resolves a stub against what is on disk, and never against another revision in the same request.
+		if c.unstored[[2]string{id, rev}] != nil {
+			return nil, nil
 		}
 		if i := slices.IndexFunc(tree, func(leaf leaves.Leaf) bool { return leaf.Rev() == rev && !leaf.Deleted }); i >= 0 {
 			return gjson.Get(tree[i].Doc, attachmentsField).Map(), nil

@@ -21,6 +21,24 @@ type Checker struct {
 	Source transfer.Database
 	Judge  *rules.Judge
 	Signer leaves.Signer
+
+	// unstored holds the allowed edits of this batch, by id and revision.
+	unstored map[[2]string]*Edit
+}
+
+// readable returns the leaves that the user may know of. PouchDB's revision is a hash
+// of the content, so accepting a hidden one as known would confirm a guess of it.
+func (c Checker) readable(e *Edit, tree []leaves.Leaf) []leaves.Leaf {
+	if winner := leaves.Winner(tree); !e.IsOrdinary() || winner.Deleted {
+		return tree
+	} else if c.Judge.Read(winner.Doc) != nil {
+		return nil
+	}
+	return slices.DeleteFunc(slices.Clone(tree), c.isHidden)
+}
+
+func (c Checker) isHidden(leaf leaves.Leaf) bool {
+	return !leaf.Deleted && c.Judge.Read(leaf.Doc) != nil
 }
 
 // Check gives each edit its verdict, as if those before it that are allowed had been stored.
@@ -38,9 +56,10 @@ func (c Checker) Check(ctx context.Context, edits []*Edit) error {
 		return err
 	}
 	now := time.Now()
+	c.unstored = map[[2]string]*Edit{}
 	for _, e := range edits {
 		switch {
-		case e.Replicated && (c.Signer.IsMadeUp(e.ID, e.Rev()) || leaves.Contains(trees[e.ID], e.Rev())):
+		case e.Replicated && (c.Signer.IsMadeUp(e.ID, e.Rev()) || leaves.Contains(c.readable(e, trees[e.ID]), e.Rev())):
 			e.Known = true
 		case e.IsOrdinary():
 			if trees[e.ID], err = c.checkOne(ctx, e, trees[e.ID], now); err != nil {
@@ -83,6 +102,12 @@ func (c Checker) checkOne(ctx context.Context, e *Edit, tree []leaves.Leaf, now 
 			return tree, nil
 		}
 	}
+	for _, leaf := range tree {
+		if slices.Contains(added.History, leaf.Rev()) && c.isHidden(leaf) {
+			e.Refusal = refusalOf(c.Judge.Reach(leaf.Doc))
+			return tree, nil
+		}
+	}
 	if !e.Deleted {
 		var err error
 		added.Doc, err = c.asRulesSeeIt(ctx, e, added.History, tree)
@@ -103,14 +128,20 @@ func (c Checker) checkOne(ctx context.Context, e *Edit, tree []leaves.Leaf, now 
 		e.keepFieldsIfRefused(nil)
 	case old != "":
 		e.Refusal = refusalOf(c.Judge.Write(old, "", now))
-		// Filters need the fields of a deletion.
-		e.keepFieldsIfRefused(e.fields.Without("_attachments"))
+		// Filters need the fields of a deletion. Readers get those, so they must be an update that the rules allow.
+		kept := e.fields.Without(attachmentsField)
+		if c.Judge.Write(old, kept.With("_id", leaves.Quote(e.ID)).JSON(), now) != nil {
+			before := leaves.FieldsOf(old)
+			kept = slices.DeleteFunc(kept, func(field leaves.Field) bool { return before.Get(field.Name).Raw != field.Value })
+		}
+		e.keepFieldsIfRefused(kept)
 	default:
 		e.fields = nil // It deletes nothing, so no rule applies, and it must carry nothing.
 	}
 	if e.Refusal != nil {
 		return tree, nil
 	}
+	c.unstored[[2]string{e.ID, added.Rev()}] = e
 	return after, nil
 }
 
