@@ -84,7 +84,7 @@ func (p *Proxy) exchange(dr *dbRequest, call batchedCall, body *requestBody) (*h
 	}
 	switch {
 	case dr.grant.Action == acl.UseOwnLocal:
-		return p.sendOwnLocal(dr, call.db, call.req, body)
+		return p.sendLocal(call.db, call.req, ownLocalPrefix(dr.caller.User)+dr.grant.LocalID, body)
 	case dr.grant.LocalID != "" && dr.grant.Action != acl.WriteDatabase:
 		return p.sendLocal(call.db, call.req, dr.grant.LocalID, body)
 	case isSharable(dr, body) && call.req.Header["If-Range"] == nil:

@@ -65,6 +65,8 @@ type Options struct {
 	MaxDatabases int
 	// MaxTenantSize is the quota of a tenant that has none of its own, or 0.
 	MaxTenantSize int64
+	// MaxSharedSize is the quota of each shared database, or 0.
+	MaxSharedSize int64
 	Meters        *usage.Meters
 }
 
@@ -77,8 +79,8 @@ type Proxy struct {
 	prepared *cache.Cache[databaseKey, *database]
 	// creating runs a tenant's creations one at a time, so that they cannot race past the limit.
 	creating *limit.KeyedSemaphore[ident.TenantID]
-	// viewerWrites does the same for a viewer's new _local documents.
-	viewerWrites *limit.KeyedSemaphore[ident.UserID]
+	// localWrites does the same for the _local documents of a user's allowances.
+	localWrites *limit.KeyedSemaphore[ident.UserID]
 
 	spools      *spoolBudget
 	connections *connections
@@ -98,7 +100,7 @@ type Proxy struct {
 func New(ctx context.Context, opts Options) (*Proxy, error) {
 	p := &Proxy{opts: opts, prepared: cache.New[databaseKey, *database](maxPrepared), spools: newSpoolBudget(opts.MaxRequestSize)}
 	p.creating = limit.NewKeyedSemaphore[ident.TenantID](1, maxQueued)
-	p.viewerWrites = limit.NewKeyedSemaphore[ident.UserID](1, maxQueued)
+	p.localWrites = limit.NewKeyedSemaphore[ident.UserID](1, maxQueued)
 	p.connections = newConnections(opts.Store.Timeout(), p.spools)
 	p.reads = newBatcher[readKey](maxSharedCallers, readOnce)
 	p.locals = newBatcher[localKey](maxCheckpointBatch, sendLocalBatch)

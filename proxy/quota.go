@@ -1,77 +1,157 @@
 package proxy
 
 import (
+	"cmp"
+	"context"
 	"io"
 	"net/http"
 	"slices"
-	"sync/atomic"
 
 	"couchgate/acl"
 	"couchgate/internal/protocol/apierr"
 	"couchgate/internal/protocol/jsonscan"
+	"couchgate/internal/store/usage"
 )
 
-// A full tenant still takes checkpoints and deletions. These bounds keep either from being a way to store more.
 const (
-	maxCheckpointSize = 128 << 10
 	// maxTombstoneFields is for a deletion's fields, and maxTombstoneSize for those with its list of revisions.
+	// A full tenant still takes deletions, so a larger one counts as an edit.
 	maxTombstoneFields, maxTombstoneSize = 4 << 10, 64 << 10
+	// documentOverhead is about what a store keeps of a document besides its content.
+	documentOverhead = 200
 )
 
-// exchangeWithinQuota is exchange, but answers 507 to a write that would add data to a tenant that is full.
+// quota is the one that a write is under. Its Size is 0 if there is none.
+type quota struct {
+	usage.Quota
+	// setBy tells an operator where to raise it.
+	setBy string
+}
+
+func (p *Proxy) quotaOf(ctx context.Context, db *database) (quota, error) {
+	if db.shared() {
+		return quota{usage.Quota{Owner: usage.Owner{Shared: db.name}, Size: p.opts.MaxSharedSize}, "--max-shared-size"}, nil
+	}
+	tenant, err := p.opts.Registry.Tenant(ctx, db.tenant)
+	q := quota{usage.Quota{Owner: usage.Owner{Tenant: db.tenant}, Size: tenant.Quota(p.opts.MaxTenantSize)}, "--max-tenant-size"}
+	if tenant != nil && tenant.MaxSize != nil {
+		q.setBy = "its own, which an administrator has set"
+	}
+	return q, err
+}
+
+func (q quota) exceeded() error {
+	owner := "this tenant"
+	if q.Shared != "" {
+		owner = "this shared database"
+	}
+	return apierr.New(http.StatusInsufficientStorage, "quota_exceeded",
+		"%s has no room for this write in its quota of %d bytes (%s): delete something, or have the quota raised", owner, q.Size, q.setBy)
+}
+
+// exchangeWithinQuota is exchange, but answers 507 to a write for which there is no room.
 // PouchDB retries after a 507, so the edits wait on the device.
 func (p *Proxy) exchangeWithinQuota(dr *dbRequest, call batchedCall, body *requestBody) (*http.Response, error) {
-	largeLocal := dr.grant.LocalID != "" && dr.grant.Action != acl.UseOwnLocal && body.size() > maxCheckpointSize
-	if call.db.shared() || dr.grant.Action != acl.WriteDatabase && !largeLocal {
+	ctx, putsLocal := dr.r.Context(), dr.grant.LocalID != "" && dr.r.Method == http.MethodPut
+	switch {
+	case putsLocal && dr.grant.Action == acl.UseOwnLocal:
+		return p.storeOwnLocal(dr, call, body)
+	case !putsLocal && dr.grant.Action != acl.WriteDatabase:
 		return p.exchange(dr, call, body)
 	}
-	ctx := dr.r.Context()
-	tenant, err := p.opts.Registry.Tenant(ctx, call.db.tenant)
+	q, err := p.quotaOf(ctx, call.db)
 	if err != nil {
 		return nil, err
-	}
-	quota := tenant.Quota(p.opts.MaxTenantSize)
-	if quota == 0 {
+	} else if q.Size == 0 {
 		return p.exchange(dr, call, body)
 	}
-	write := p.opts.Meters.Exempt(tenant.ID, quota)
-	if !dr.fitsQuota && !onlyDeletes(dr, body) {
-		if write, dr.fitsQuota, err = p.opts.Meters.Reserve(ctx, tenant.ID, quota, body.size()); err != nil {
-			return nil, err
-		} else if !dr.fitsQuota {
-			return nil, p.refuseOverQuota(call, body, quota)
-		}
-	}
 
-	var streamed atomic.Int64
-	if call.req.ContentLength < 0 {
-		call.req.Body = countingBody{call.req.Body, &streamed}
+	kind, hasAllowance := usage.Edit, putsLocal && fitsAllowance(dr, body)
+	switch {
+	case dr.fitsQuota:
+		kind = usage.LaterPart
+	case hasAllowance && isCheckpoint(dr.grant.LocalID):
+		kind = usage.Checkpoint
+	case dr.r.Method == http.MethodDelete:
+		kind = usage.Delete
+	case !putsLocal && onlyDeletes(dr, body):
+		kind = usage.Tombstones
 	}
-	resp, err := p.exchange(dr, call, body)
+	write, err := p.opts.Meters.Reserve(ctx, q.Quota, kind, body.storedSize()+int64(len(dr.subpath)))
+	switch {
+	case err != nil:
+		return nil, err
+	case write == nil && hasAllowance:
+		return p.exchangeWithinAllowance(dr, call, body, q.exceeded())
+	case write == nil && kind == usage.Edit:
+		return nil, p.refuseOverQuota(call, body, q)
+	case write == nil:
+		return nil, q.exceeded()
+	}
+	dr.fitsQuota = dr.fitsQuota || kind == usage.Edit
+	resp, err := p.exchangeReserved(dr, call, body, q, write)
 	if dr.r.Method == "COPY" {
-		write.Finish(quota) // Its size is not known, so this has the tenant measured.
-	} else {
-		write.Finish(body.size() + streamed.Load())
+		write.AssumeFull()
+	}
+	if write.Finish(); dr.grant.Attachment {
+		write.Remeasure() // The new revision also has all that its parent had.
 	}
 	return resp, err
 }
 
+// exchangeReserved sends a write that has been let in, within the bounds that only show while it is sent.
+func (p *Proxy) exchangeReserved(dr *dbRequest, call batchedCall, body *requestBody, q quota, write *usage.Write) (*http.Response, error) {
+	if call.req.ContentLength < 0 {
+		call.req.Body = meteredBody{call.req.Body, write, func() error { return body.upload.fail(q.exceeded()) }}
+	}
+	if dr.grant.Route != "_index" {
+		return p.exchange(dr, call, body)
+	}
+	// A client that hung up would leave an index unchecked.
+	ctx := context.WithoutCancel(dr.r.Context())
+	call.req = call.req.WithContext(ctx)
+	resp, err := p.exchange(dr, call, body)
+	if err != nil {
+		return nil, err
+	}
+	return p.limitIndexes(ctx, call.db, resp)
+}
+
 // refuseOverQuota returns the 507. If the request is a replicator's push, it first stores the deletions in it:
 // they are how a device makes room, and would otherwise wait for ever beside the edits that need that room.
-func (p *Proxy) refuseOverQuota(call batchedCall, body *requestBody, quota int64) error {
-	if body.bulk.wellFormed && body.isReplicated() {
-		body.bulk.documents = slices.DeleteFunc(body.bulk.documents, func(doc document) bool { return !body.isTombstone(doc.Span) })
-		if len(body.bulk.documents) > 0 {
-			defer p.opts.Meters.Exempt(call.db.tenant, quota).Finish(0)
-			resp, err := body.sendAllowed(call.req, func(req *http.Request) (*http.Response, error) { return call.db.send(req, call.as) })
-			if err != nil {
-				return err
-			}
-			_ = resp.Body.Close() // The replicator sends the batch again, and hears of any refusal then.
-		}
+func (p *Proxy) refuseOverQuota(call batchedCall, body *requestBody, q quota) error {
+	if !body.bulk.wellFormed || !body.isReplicated() {
+		return q.exceeded()
 	}
-	return apierr.New(http.StatusInsufficientStorage, "quota_exceeded",
-		"this tenant has reached its quota of %d bytes (--max-tenant-size): delete something, or have the quota raised", quota)
+	body.bulk.documents = slices.DeleteFunc(body.bulk.documents, func(doc document) bool { return !body.isTombstone(doc.Span) })
+	var size int64
+	for _, doc := range body.bulk.documents {
+		size += doc.Len() + documentOverhead
+	}
+	if size == 0 {
+		return q.exceeded()
+	}
+	write, err := p.opts.Meters.Reserve(call.req.Context(), q.Quota, usage.Tombstones, size)
+	if write == nil {
+		return cmp.Or(err, q.exceeded())
+	}
+	defer write.Finish()
+	resp, err := body.sendAllowed(call.req, func(req *http.Request) (*http.Response, error) { return call.db.send(req, call.as) })
+	if err != nil {
+		return err
+	}
+	_ = resp.Body.Close() // The replicator sends the batch again, and hears of any refusal then.
+	return q.exceeded()
+}
+
+// storedSize is about how much the body adds to a database, as far as is known before it is sent.
+func (b *requestBody) storedSize() int64 {
+	documents := int64(max(1, len(b.bulk.documents)))
+	if b.bulk.tooMany {
+		// The rest are not listed. They are taken to be as small as documents can be.
+		documents += (b.size() - b.bulk.documents[documents-1].End) / int64(len("{},"))
+	}
+	return b.size() + documents*documentOverhead
 }
 
 // size is as much of the body's length as is known before it is sent.
@@ -87,8 +167,6 @@ func (b *requestBody) size() int64 {
 
 func onlyDeletes(dr *dbRequest, body *requestBody) bool {
 	switch {
-	case dr.r.Method == http.MethodDelete:
-		return true
 	case body.json == nil || body.stream != nil:
 		return false
 	case dr.grant.Body == acl.BulkDocsBody:
@@ -128,14 +206,17 @@ func (b *requestBody) isReplicated() (replicated bool) {
 	return replicated && !ownEdits
 }
 
-// countingBody counts what the store's transport reads, which it may do on another goroutine.
-type countingBody struct {
+// meteredBody counts a body of unknown length while the store's transport reads it, and ends it once it does not fit.
+type meteredBody struct {
 	io.ReadCloser
-	count *atomic.Int64
+	write  *usage.Write
+	refuse func() error
 }
 
-func (c countingBody) Read(p []byte) (int, error) {
-	n, err := c.ReadCloser.Read(p)
-	c.count.Add(int64(n))
+func (b meteredBody) Read(p []byte) (int, error) {
+	n, err := b.ReadCloser.Read(p)
+	if n > 0 && !b.write.Grow(int64(n)) {
+		return 0, b.refuse()
+	}
 	return n, err
 }

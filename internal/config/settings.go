@@ -113,6 +113,7 @@ type Limits struct {
 	MaxMembers         int  `group:"Limits" default:"1000" help:"Most members of a tenant."`
 	MaxDatabases       int  `group:"Limits" default:"100" help:"Most databases of a tenant."`
 	MaxTenantSize      Size `group:"Limits" default:"0" help:"Most data in a tenant's databases, unless it has a quota of its own. 0 is no limit."`
+	MaxSharedSize      Size `group:"Limits" default:"0" help:"Most data that users can put in a shared database. 0 is the same as --max-tenant-size."`
 	MaxDeviceKeys      int  `group:"Limits" default:"50" help:"Most device keys of a user. 0 turns them off."`
 	MaxFeedsPerUser    int  `group:"Limits" default:"200" help:"Most change feeds that a user holds open."`
 }

@@ -110,7 +110,8 @@ func (r *Registry) addLink(ctx context.Context, user ident.UserID, link Link) er
 // databases until it is purged, so creating and deleting would otherwise get around the limit on tenants.
 func (r *Registry) checkDeletedTeams(ctx context.Context, u *User, added Link) error {
 	limit := deletedPerOwned * r.options.Limits.OwnedTenants
-	if !added.Owning || limit == 0 || len(u.Links) <= limit {
+	ownsDeleted := r.options.Limits.OwnsDeleted
+	if !added.Owning || limit == 0 || len(u.Links) <= limit && !ownsDeleted {
 		return nil
 	}
 	deleted := 0
@@ -125,6 +126,10 @@ func (r *Registry) checkDeletedTeams(ctx context.Context, u *User, added Link) e
 		default:
 			deleted++
 		}
+	}
+	if owned := r.options.Limits.OwnedTenants; ownsDeleted && u.owned()+deleted > owned {
+		return apierr.Forbidden("a user owns at most %d tenants (--max-tenants-per-user), and under a quota their %d deleted teams count: "+
+			"restore one, or ask an administrator to purge some", owned, deleted)
 	}
 	if deleted >= limit {
 		return apierr.Forbidden("a user has at most %d deleted teams (%d times --max-tenants-per-user): restore one, or ask an administrator to purge some",

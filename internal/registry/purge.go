@@ -139,6 +139,9 @@ func (r *Registry) leaveTeams(ctx context.Context, user *User) error {
 		if err := r.bindings.removeOwner(ctx, checkpointOwner(link.Tenant, user.ID)); err != nil {
 			return err
 		}
+		if err := r.forgetAllowances(ctx, checkpointOwner(link.Tenant, user.ID)); err != nil {
+			return err
+		}
 	}
 	return nil
 }
@@ -205,6 +208,9 @@ func (r *Registry) purgePersonalTenant(ctx context.Context, user *User) (*Tenant
 // ForgetTenant deletes the other records about a tenant that has been purged.
 func (r *Registry) ForgetTenant(ctx context.Context, id ident.TenantID) error {
 	if err := deleteIfPresent(ctx, r.importedTenants(), string(id)); err != nil {
+		return err
+	}
+	if err := r.forgetAllowances(ctx, digest(string(id))); err != nil {
 		return err
 	}
 	return r.forgetCheckpoints(ctx, id)

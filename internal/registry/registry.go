@@ -22,8 +22,10 @@ import (
 // Limits bounds what users can make. Zero is no limit.
 type Limits struct {
 	OwnedTenants int
-	Members      int
-	JoinedTeams  int
+	// OwnsDeleted counts a user's deleted teams toward OwnedTenants, since each still holds up to a quota of data.
+	OwnsDeleted bool
+	Members     int
+	JoinedTeams int
 	// DeviceKeys is for each user. Here zero means none.
 	DeviceKeys int
 }

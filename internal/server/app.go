@@ -1,6 +1,7 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"sync"
@@ -96,7 +97,7 @@ func registryLimits(settings config.Serve) registry.Limits {
 	const leastJoinedTeams, joinedPerOwned = 10_000, 100
 	return registry.Limits{
 		OwnedTenants: settings.MaxTenantsPerUser, JoinedTeams: max(leastJoinedTeams, joinedPerOwned*settings.MaxTenantsPerUser),
-		Members: settings.MaxMembers, DeviceKeys: settings.MaxDeviceKeys,
+		Members: settings.MaxMembers, DeviceKeys: settings.MaxDeviceKeys, OwnsDeleted: settings.MaxTenantSize > 0,
 	}
 }
 
@@ -137,7 +138,7 @@ func (a *app) assemble(ctx context.Context) (err error) {
 		Apps: settings.Apps, SelfService: settings.SelfService, Shared: shared, DesignDocs: settings.DesignDocs, Rules: settings.Rules,
 		DefaultRules: demoRules(settings), BasePath: settings.BasePath, Version: a.version,
 		MaxRequestSize: int64(settings.MaxRequestSize), MaxDatabases: settings.MaxDatabases,
-		MaxTenantSize: int64(settings.MaxTenantSize), Meters: a.meters,
+		MaxTenantSize: int64(settings.MaxTenantSize), MaxSharedSize: int64(cmp.Or(settings.MaxSharedSize, settings.MaxTenantSize)), Meters: a.meters,
 	})
 	return err
 }

@@ -106,12 +106,15 @@ func TestAReaderKeepsOnlySoManyLocalDocuments(t *testing.T) {
 	rev := ann.Put(t, kept[0], doc{"_rev": "0-1"}).Want(201).String("rev")
 	ann.Delete(t, kept[0]+"?rev="+rev).Want(200)
 
-	// With room for one more, each new checkpoint takes the place of the last, so that no sync is refused.
-	first, second := db+"/_local/"+strings.Repeat("a", 22)+"==", db+"/_local/"+strings.Repeat("b", 22)+"=="
-	ann.Put(t, first, doc{}).Want(201)
-	ann.Put(t, second, doc{}).Want(201)
-	ann.Get(t, first).Want(404)
-	ann.Get(t, second).Want(200)
+	ann.Put(t, db+"/_local/more", doc{}).Want(201)
+
+	// Checkpoints have room of their own, where the oldest makes way, so that no sync is refused.
+	checkpoint := func(n int) string { return fmt.Sprintf("%s/_local/%022d==", db, n) }
+	for n := range 10 {
+		ann.Put(t, checkpoint(n), doc{"history": strings.Repeat("x", 120<<10)}).Want(201)
+	}
+	ann.Get(t, checkpoint(1)).Want(404)
+	ann.Get(t, checkpoint(2)).Want(200)
 	ann.Get(t, kept[1]).Want(200)
 }
 

@@ -130,7 +130,7 @@ func TestATenantsOwnQuota(t *testing.T) {
 		assert.Contains(t, root.Put(t, quota, doc{"maxSize": bad}).Want(400).String("reason"), "maxSize")
 	}
 	assert.Equal(t, 35_000, root.Put(t, quota, doc{"maxSize": "35 kB"}).Want(200).Int("maxSize"))
-	ann.Put(t, "/notes/b", doc{}).Want(507)
+	assert.Contains(t, ann.Put(t, "/notes/b", doc{}).Want(507).String("reason"), "35000 bytes (its own, which an administrator has set)")
 	bob.Put(t, "/notes/b", doc{}).Want(201)
 	assert.Contains(t, server.Log(), `"action":"tenant_quota_set","actor":"user_root","tenant":"tenant_ann_personal","max_size":35000`)
 

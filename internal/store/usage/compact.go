@@ -3,7 +3,6 @@ package usage
 import (
 	"context"
 	"net/http"
-	"strings"
 	"time"
 
 	"couchgate/internal/limit"
@@ -17,35 +16,37 @@ const (
 	compactionWait, compactionPoll = 2 * time.Second, 20 * time.Millisecond
 )
 
-// compactor compacts one tenant's databases, when they have changed since it last did.
+// compactor compacts one owner's databases.
 type compactor struct {
-	// updates has each database's count of updates at its last compaction.
-	updates   map[string]string
+	// last has each database as it was when its last compaction began.
+	last      map[string]databaseInfo
 	notBefore time.Time
 }
 
-// compact reports whether it has started any compaction.
-func (c *compactor) compact(ctx context.Context, store *couch.Store, infos map[string]databaseInfo) (bool, error) {
+// compact compacts those that are wasteful and, if room is needed, those that have changed. It reports whether it has started any.
+func (c *compactor) compact(ctx context.Context, store *couch.Store, infos map[string]databaseInfo, needsRoom bool) (bool, error) {
 	if time.Now().Before(c.notBefore) {
 		return false, nil
 	}
 	var started []string
-	updates, size := map[string]string{}, int64(0)
+	last, size := map[string]databaseInfo{}, int64(0)
 	for name, info := range infos {
+		before := c.last[name]
+		last[name] = before
+		// Long ids can make even a compacted file look wasteful. Its size then stays the same.
+		due := needsRoom && info.updates() != before.updates() || info.wasteful() && info.Sizes.File != before.Sizes.File
 		// A running compaction may have begun before the last deletion, so it does not count.
-		if updates[name] = c.updates[name]; info.Compacting {
+		if !due || info.Compacting {
 			continue
 		}
-		if updates[name], _, _ = strings.Cut(info.Seq, "-"); updates[name] == c.updates[name] {
-			continue
-		}
+		last[name] = info
 		if _, err := store.Call(ctx, http.MethodPost, couch.Path(name)+"/_compact", struct{}{}, nil, http.StatusNotFound); err != nil {
 			c.notBefore = time.Now().Add(time.Minute)
 			return false, err
 		}
 		started, size = append(started, name), size+info.size()
 	}
-	c.updates, c.notBefore = updates, time.Now().Add(time.Duration(size/compactedPerSecond)*time.Second)
+	c.last, c.notBefore = last, time.Now().Add(time.Duration(size/compactedPerSecond)*time.Second)
 
 	for deadline := time.Now().Add(compactionWait); len(started) > 0 && time.Now().Before(deadline); {
 		if err := limit.SleepContext(ctx, compactionPoll); err != nil {

@@ -24,25 +24,25 @@ const (
 	maxMeters     = 100_000
 )
 
-// Meters holds an estimate for each tenant that has a quota and has been written to. It is safe for concurrent use.
+// Meters holds an estimate for each owner that has a quota and has been written to. It is safe for concurrent use.
 type Meters struct {
 	// lifetime ends the measurements, which belong to no one request.
 	lifetime context.Context
 	store    *couch.Store
 	log      *slog.Logger
-	byTenant *cache.Cache[ident.TenantID, *meter]
+	byOwner  *cache.Cache[Owner, *meter]
 	running  *semaphore.Weighted
 }
 
 // NewMeters does not call the store. Its background work ends with ctx.
 func NewMeters(ctx context.Context, store *couch.Store, log *slog.Logger) *Meters {
-	return &Meters{ctx, store, log, cache.New[ident.TenantID, *meter](maxMeters), semaphore.NewWeighted(tenantsAtOnce)}
+	return &Meters{ctx, store, log, cache.New[Owner, *meter](maxMeters), semaphore.NewWeighted(tenantsAtOnce)}
 }
 
-// meter estimates one tenant's size: the last measurement, and the bytes that this instance has let through since.
+// meter estimates one owner's size: the last measurement, and the bytes that this instance has let through since.
 type meter struct {
 	*Meters
-	tenant ident.TenantID
+	owner Owner
 	// compactor is used only by the one measurement that runs.
 	compactor compactor
 
@@ -54,6 +54,12 @@ type meter struct {
 	sending, added int64
 	wroteAt        time.Time
 	current        *measurement
+	// refused is set if a write has found no room since the last measurement began.
+	refused bool
+	// lowest is the least that has been measured since the owner was found full, or 0 if it is not.
+	// deleted has the bytes of each kind of deletion since then.
+	lowest  int64
+	deleted [kinds]int64
 }
 
 // measurement is shared by all who wait for it. Its result is set before done is closed.
@@ -64,13 +70,13 @@ type measurement struct {
 	err   error
 }
 
-func (all *Meters) of(tenant ident.TenantID) *meter {
-	if m, found := all.byTenant.Get(tenant); found {
+func (all *Meters) of(owner Owner) *meter {
+	if m, found := all.byOwner.Get(owner); found {
 		return m
 	}
-	return all.byTenant.Update(tenant, func(m *meter, found bool) (*meter, bool) {
+	return all.byOwner.Update(owner, func(m *meter, found bool) (*meter, bool) {
 		if !found {
-			m = &meter{Meters: all, tenant: tenant}
+			m = &meter{Meters: all, owner: owner}
 		}
 		return m, !found
 	})
@@ -78,58 +84,7 @@ func (all *Meters) of(tenant ident.TenantID) *meter {
 
 // Measure returns a tenant's usage as it is now. quota is 0 if it has none.
 func (all *Meters) Measure(ctx context.Context, tenant ident.TenantID, quota int64) (Usage, error) {
-	return all.of(tenant).measureSince(ctx, time.Now(), quota)
-}
-
-// Reserve counts a write of so many bytes toward a tenant's size, and reports false if the tenant is full.
-// After true, the caller must call Finish.
-//
-// It waits for the store only for the first write that this instance sees of a tenant, and before a refusal:
-// the estimate is too high after writes that replaced or deleted something.
-func (all *Meters) Reserve(ctx context.Context, tenant ident.TenantID, quota, bytes int64) (Write, bool, error) {
-	m, arrived := all.of(tenant), time.Now()
-	for confirmed := false; ; confirmed = true {
-		m.mu.Lock()
-		room := !m.measuredAt.IsZero() && m.measured+m.sending+m.added < quota
-		certain := m.measuredAt.After(m.wroteAt) && time.Since(m.measuredAt) < refusalGoodFor
-		if room {
-			m.sending += bytes
-		}
-		m.mu.Unlock()
-		switch {
-		case room:
-			return Write{m, quota, bytes}, true, nil
-		case certain || confirmed:
-			return Write{}, false, nil
-		}
-		if _, err := m.measureSince(ctx, arrived, quota); err != nil {
-			return Write{}, false, err
-		}
-	}
-}
-
-// Exempt returns the Write for a request that is let through even when the tenant is full, such as a deletion.
-func (all *Meters) Exempt(tenant ident.TenantID, quota int64) Write {
-	return Write{all.of(tenant), quota, 0}
-}
-
-// Write is a write that is under way.
-type Write struct {
-	meter           *meter
-	quota, reserved int64
-}
-
-// Finish records that the write has ended, having added at most so many bytes.
-func (w Write) Finish(bytes int64) {
-	m := w.meter
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.sending, m.added, m.wroteAt = m.sending-w.reserved, m.added+bytes, time.Now()
-	// Measuring once half the room seems used keeps a tenant that only rewrites its documents from ever seeming full.
-	halfUsed := m.measured < w.quota && m.added > (w.quota-m.measured)/2
-	if m.current == nil && (halfUsed || time.Since(m.measuredAt) > staleAfter) {
-		m.start(w.quota)
-	}
+	return all.of(Owner{Tenant: tenant}).measureSince(ctx, time.Now(), quota)
 }
 
 // measureSince returns the result of a measurement that began no earlier than a time.
@@ -155,38 +110,45 @@ func (m *meter) measureSince(ctx context.Context, earliest time.Time, quota int6
 // start begins a measurement. The caller holds mu.
 func (m *meter) start(quota int64) {
 	run, included := &measurement{began: time.Now(), done: make(chan struct{})}, m.added
-	m.current = run
+	refused := m.refused
+	m.current, m.refused = run, false
 	go func() {
 		defer close(run.done)
-		run.usage, run.err = m.measureAndCompact(quota)
+		run.usage, run.err = m.measureAndCompact(quota, refused)
 		m.mu.Lock()
 		defer m.mu.Unlock()
-		if m.current = nil; run.err == nil {
-			m.measured, m.measuredAt, m.added = run.usage.Size, run.began, m.added-included
+		if m.current = nil; run.err != nil {
+			return
+		}
+		m.measured, m.measuredAt, m.added = run.usage.Size, run.began, m.added-included
+		if m.measured < quota {
+			m.lowest, m.deleted = 0, [kinds]int64{}
+		} else if m.lowest == 0 || m.measured < m.lowest {
+			m.lowest = m.measured
 		}
 	}()
 }
 
-// measureAndCompact compacts the databases of a tenant that is full, since both stores count what has been replaced
+// measureAndCompact compacts the databases of an owner that lacks room, since both stores count what has been replaced
 // or deleted until then.
-func (m *meter) measureAndCompact(quota int64) (Usage, error) {
+func (m *meter) measureAndCompact(quota int64, refused bool) (Usage, error) {
 	ctx, cancel := context.WithTimeout(m.lifetime, measureTimeout)
 	defer cancel()
 	if err := m.running.Acquire(ctx, 1); err != nil {
 		return Usage{}, err
 	}
 	defer m.running.Release(1)
-	found, infos, err := measure(ctx, m.store, m.tenant)
-	if err != nil || quota == 0 || found.Size < quota {
+	found, infos, err := measure(ctx, m.store, m.owner)
+	if err != nil || quota == 0 {
 		return found, err
 	}
-	compacted, err := m.compactor.compact(ctx, m.store, infos)
+	compacted, err := m.compactor.compact(ctx, m.store, infos, refused || found.Size >= quota)
 	if err != nil {
-		m.log.Warn("could not compact the databases of a tenant that is over its quota", "tenant", m.tenant, "error", err)
+		m.log.Warn("could not compact the databases that are under a quota", "tenant", m.owner.Tenant, "shared", m.owner.Shared, "error", err)
 	}
 	if !compacted {
 		return found, nil
 	}
-	found, _, err = measure(ctx, m.store, m.tenant)
+	found, _, err = measure(ctx, m.store, m.owner)
 	return found, err
 }

@@ -2,12 +2,20 @@
 package usage
 
 import (
+	"cmp"
 	"context"
 	"net/http"
+	"strings"
 
 	"couchgate/internal/ident"
 	"couchgate/internal/store/couch"
 )
+
+// Owner is what has a quota: a tenant, or else a shared database.
+type Owner struct {
+	Tenant ident.TenantID
+	Shared string
+}
 
 // Database is the size of one of a tenant's databases.
 type Database struct {
@@ -23,7 +31,7 @@ type Usage struct {
 
 // databaseInfo is the part of the store's description of a database that is used here. It is zero for one that is gone.
 type databaseInfo struct {
-	Sizes      struct{ External, Active int64 }
+	Sizes      struct{ External, Active, File int64 }
 	Seq        string `json:"update_seq"`
 	Compacting bool   `json:"compact_running"`
 }
@@ -31,20 +39,31 @@ type databaseInfo struct {
 // size takes the larger of CouchDB's two measures. The first leaves out ids and revision trees, and the second is compressed.
 func (i databaseInfo) size() int64 { return max(i.Sizes.External, i.Sizes.Active) }
 
+// updates is the count that the sequence begins with.
+func (i databaseInfo) updates() string {
+	count, _, _ := strings.Cut(i.Seq, "-")
+	return count
+}
+
+// wasteful reports whether most of the file is what CouchDB does not count: old revisions, and uploads that failed.
+func (i databaseInfo) wasteful() bool { return i.Sizes.File > 2*i.size()+leastMargin }
+
 func describe(ctx context.Context, store *couch.Store, upstream string) (info databaseInfo, err error) {
 	_, err = store.Call(ctx, http.MethodGet, couch.Path(upstream), nil, &info, http.StatusNotFound)
 	return info, err
 }
 
-// measure returns a tenant's usage, and the description of each of its databases by its upstream name.
-func measure(ctx context.Context, store *couch.Store, tenant ident.TenantID) (Usage, map[string]databaseInfo, error) {
-	names, err := store.TenantDatabases(ctx, tenant)
-	if err != nil {
-		return Usage{}, nil, err
+// measure returns an owner's usage, and the description of each of its databases by its upstream name.
+func measure(ctx context.Context, store *couch.Store, owner Owner) (_ Usage, _ map[string]databaseInfo, err error) {
+	names := []string{owner.Shared}
+	if owner.Shared == "" {
+		if names, err = store.TenantDatabases(ctx, owner.Tenant); err != nil {
+			return Usage{}, nil, err
+		}
 	}
 	total, infos := Usage{Databases: []Database{}}, map[string]databaseInfo{}
 	for _, name := range names {
-		upstream := store.DatabaseName(tenant, name)
+		upstream := cmp.Or(owner.Shared, store.DatabaseName(owner.Tenant, name))
 		info, err := describe(ctx, store, upstream)
 		if err != nil {
 			return Usage{}, nil, err

@@ -24,6 +24,10 @@ type pendingDocument struct {
 	changed bool
 }
 
+// rowBytes is what a row of documents or local_documents adds to its database's Bytes. The id is in an index too.
+// It is part of the stored format, since the migration to format 3 counts in the same way.
+func rowBytes(id string, content int) int64 { return int64(100 + 2*len(id) + content) }
+
 // writeBatch runs change on a batch and saves what it did.
 func (e *Engine) writeBatch(ctx context.Context, db DB, change func(*batch) error) error {
 	return e.writeDatabase(ctx, db, func(t *tx, d *Database) error {
@@ -90,6 +94,7 @@ func (b *batch) saveDocument(d *pendingDocument) error {
 	if d.stored != nil {
 		key := b.db.ID.key(d.stored.Seq)
 		count(key, d.stored.Deleted, -1)
+		b.db.Bytes -= rowBytes(d.id, d.stored.treeBytes)
 		if err := b.c.exec(`DELETE FROM documents WHERE key = ?`, key); err != nil {
 			return err
 		}
@@ -100,8 +105,10 @@ func (b *batch) saveDocument(d *pendingDocument) error {
 	if d.tree.Len() > 0 {
 		key, winner := b.db.ID.key(b.db.Seq), d.tree.At(d.tree.Winner())
 		count(key, winner.Deleted, 1)
+		tree := d.tree.Encode()
+		b.db.Bytes += rowBytes(d.id, len(tree))
 		err := b.c.exec(`INSERT INTO documents VALUES (?, ?, ?, ?, ?, ?, ?, ?)`,
-			key, int64(b.db.ID), d.id, winner.String(), winner.Deleted, d.tree.Branched(), winner.Body, d.tree.Encode())
+			key, int64(b.db.ID), d.id, winner.String(), winner.Deleted, d.tree.Branched(), winner.Body, tree)
 		if err != nil {
 			return err
 		}
@@ -126,6 +133,7 @@ func (b *batch) addBody(content Content) (int64, error) {
 			return 0, err
 		}
 		attachments = encoded
+		b.db.Bytes += int64(len(encoded))
 	}
 	b.db.lastBody++
 	b.db.Bytes += int64(len(content.JSON))
@@ -143,10 +151,11 @@ func (b *batch) dropBodies(bodies []int64) error {
 				return err
 			}
 		}
-		b.db.Bytes -= int64(len(content.JSON))
-		if err := b.c.exec(`DELETE FROM bodies WHERE key = ?`, b.db.ID.key(body)); err != nil {
+		described, err := b.c.number(`DELETE FROM bodies WHERE key = ? RETURNING length(attachments)`, b.db.ID.key(body))
+		if err != nil {
 			return err
 		}
+		b.db.Bytes -= int64(len(content.JSON)) + described
 	}
 	return nil
 }

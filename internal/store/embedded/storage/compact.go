@@ -94,7 +94,9 @@ func (b *batch) compactDocument(doc *Document) error {
 	if err := b.dropBodies(bodies); err != nil {
 		return err
 	}
-	return b.c.exec(`UPDATE documents SET tree = ? WHERE key = ?`, doc.Tree.Encode(), b.db.ID.key(doc.Seq))
+	tree := doc.Tree.Encode()
+	b.db.Bytes += int64(len(tree) - doc.treeBytes)
+	return b.c.exec(`UPDATE documents SET tree = ? WHERE key = ?`, tree, b.db.ID.key(doc.Seq))
 }
 
 // Purge removes leaves without trace, and returns those that it found.

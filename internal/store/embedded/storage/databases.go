@@ -40,7 +40,7 @@ type Database struct {
 	// DesignSeq changes whenever a design document does. While it is 0, none has a validation function.
 	DesignSeq     int64
 	Live, Deleted int64
-	// Bytes is the size of all bodies and attachments, those of old revisions too.
+	// Bytes is the size of all that it holds, with old revisions and local documents, but without indexes.
 	Bytes     int64
 	RevsLimit int
 	Security  []byte

@@ -9,7 +9,7 @@ import (
 )
 
 // pagesPerStep is how many pages are looked at in one snapshot, and so the most that one write cleans.
-const pagesPerStep = 512
+const pagesPerStep = 256
 
 // DiscardDeleted returns once no byte is left, in the file or its log, of the databases and
 // documents that have been deleted or purged, or of the old revisions in the named database.

@@ -28,6 +28,9 @@ type Document struct {
 	Branched bool
 	Tree     *revtree.Tree
 	Content  Content
+
+	// treeBytes is the stored size of Tree.
+	treeBytes int
 }
 
 // Size is about how much memory the content takes.
@@ -73,6 +76,7 @@ var documentColumns = func() (columns [2 * WithBranches]string) {
 func scanDocument(r row) (doc *Document, err error) {
 	doc = &Document{Seq: r.int(0) & MaxSeq, ID: r.text(1), Rev: r.text(2), Deleted: r.int(3)&1 != 0, Branched: r.int(3)&2 != 0}
 	if tree := r.bytes(4); tree != nil {
+		doc.treeBytes = len(tree)
 		doc.Tree, err = revtree.Decode(tree)
 	}
 	if len(r) > 5 && err == nil {

@@ -149,10 +149,31 @@ func TestStemmingAndCleanupKeepOldRevisionsFromPilingUp(t *testing.T) {
 	require.NoError(t, f.compactDue(t.Context()))
 	require.EqualValues(t, 3, f.countRows()["bodies"], "a small database is left alone")
 
-	f.run(fmt.Sprint(`UPDATE databases SET bytes = bytes + `, compactGrowth))
+	grown := f.number(`SELECT bytes FROM databases`) + compactGrowth
+	f.run(fmt.Sprint(`UPDATE databases SET bytes = `, grown))
 	f.wakeCleanup()
 	require.Eventually(t, func() bool { n, _ := f.readNumber(t.Context(), `SELECT count(*) FROM blobs`); return n == 1 }, time.Minute, time.Millisecond)
-	assert.EqualValues(t, compactGrowth+10+len("{}"), f.number(`SELECT bytes FROM databases`))
+	assert.Less(t, f.number(`SELECT bytes FROM databases`), grown)
+}
+
+func TestTheRunningSizeIsWhatAMigrationCounts(t *testing.T) {
+	f := newFixture(t)
+	db, rev := f.create("db"), ""
+	for size := range 5 {
+		var err error
+		rev, err = f.put(db, "é", rev, size)
+		require.NoError(t, err)
+		content := Content{JSON: fmt.Appendf(nil, `{"n":%d}`, 1<<(8*size))}
+		_, err = f.Update(t.Context(), db, []*Edit{{ID: LocalPrefix + "é", Content: content}, {ID: LocalPrefix + "b", Content: content, Deleted: size%2 == 0}}, false)
+		require.NoError(t, err)
+	}
+	require.NoError(t, f.SetRevsLimit(t.Context(), db, 3))
+	require.NoError(t, f.Compact(t.Context(), db))
+	running := f.number(`SELECT bytes FROM databases`)
+
+	f.run(`UPDATE databases SET bytes = (SELECT sum(length(json)) FROM bodies) + (SELECT sum(length(data)) FROM chunks)`)
+	f.run(migrations[2])
+	assert.Equal(t, running, f.number(`SELECT bytes FROM databases`))
 }
 
 func TestAFullFileIsA507AndStaysSound(t *testing.T) {

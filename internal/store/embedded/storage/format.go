@@ -82,6 +82,13 @@ CREATE TABLE view_nodes (idx INTEGER NOT NULL, number INTEGER NOT NULL, data BLO
 
 -- Sort keys have changed, so the Mango indexes become garbage. Each is rebuilt by its next query.
 UPDATE indexes SET db = -id WHERE db > 0;
+`, `
+-- A database's bytes also count ids, revision trees, the descriptions of attachments and local documents.
+UPDATE databases SET bytes = bytes
+	+ (SELECT coalesce(sum(100 + 2 * octet_length(d.id) + length(tree)), 0) FROM documents d
+		WHERE key >= databases.id << 36 AND key < (databases.id + 1) << 36)
+	+ (SELECT coalesce(sum(length(attachments)), 0) FROM bodies WHERE key >= databases.id << 36 AND key < (databases.id + 1) << 36)
+	+ (SELECT coalesce(sum(100 + 2 * octet_length(l.id) + length(json)), 0) FROM local_documents l WHERE db = databases.id);
 `}
 
 // ErrOldFormat refuses to open a file as it is, when it needs a migration.

@@ -33,19 +33,26 @@ func (s Snapshot) LocalDocuments(db DB, ids Range, visit Visit) error {
 
 // putLocal counts on from the revision given without checking it, as CouchDB does.
 func (b *batch) putLocal(edit *Edit) (Result, error) {
-	if edit.Deleted {
-		return Result{Rev: "0-0"}, b.c.exec(`DELETE FROM local_documents WHERE db = ? AND id = ?`, int64(b.db.ID), edit.ID)
-	}
 	var rev int64
-	if len(edit.Path) > 0 {
+	if len(edit.Path) > 0 && !edit.Deleted {
 		previous, err := strconv.ParseUint(edit.Path[0].Hash, 10, 62)
 		if err != nil {
 			return Result{Err: ErrRevFormat}, nil // The document is refused; the batch goes on.
 		}
 		rev = int64(previous)
 	}
+	stored, err := b.c.one(`SELECT length(json) FROM local_documents WHERE db = ? AND id = ?`, int64(b.db.ID), edit.ID)
+	if err != nil {
+		return Result{}, err
+	} else if stored != nil {
+		b.db.Bytes -= rowBytes(edit.ID, int(stored.int(0)))
+	}
+	if edit.Deleted {
+		return Result{Rev: "0-0"}, b.c.exec(`DELETE FROM local_documents WHERE db = ? AND id = ?`, int64(b.db.ID), edit.ID)
+	}
 	rev++
-	err := b.c.exec(`INSERT INTO local_documents VALUES (?, ?, ?, ?) ON CONFLICT DO UPDATE SET rev = excluded.rev, json = excluded.json`,
+	b.db.Bytes += rowBytes(edit.ID, len(edit.JSON))
+	err = b.c.exec(`INSERT INTO local_documents VALUES (?, ?, ?, ?) ON CONFLICT DO UPDATE SET rev = excluded.rev, json = excluded.json`,
 		int64(b.db.ID), edit.ID, rev, []byte(edit.JSON))
 	return Result{Rev: "0-" + strconv.FormatInt(rev, 10)}, err
 }
