@@ -5,12 +5,16 @@ export interface Options<Local> {
   url: string;
   /** PouchDB 8 or 9, or what `PouchDB.defaults()` returns. */
   PouchDB: new (name: string) => Local;
-  /** Any stable id of the signed-in user. */
+  /** A stable id of the signed-in user: at best their token's `sub`, or their id or email on the server. */
   user: string;
+  /** One of those three, if `user` is none of them. */
+  account?: string;
   /** Gives the current token, or with `refresh` a new one. */
   getToken(options: { refresh: boolean }): string | null | undefined | Promise<string | null | undefined>;
   /** Begins the name of each local database. */
   prefix?: string;
+  /** False leaves it to the app to ask the browser for persistent storage. */
+  persist?: boolean;
 }
 
 export interface Listenable<Events> {
@@ -44,9 +48,9 @@ export interface Database<Local> extends Listenable<{ status: Status; refused: R
   synced(): Promise<void>;
   /** The documents with several live versions, the winner first. */
   conflicts(): Promise<{ id: string; versions: Doc[] }[]>;
-  /** Leaves one version: the given content, or what a function makes of the versions. */
+  /** Leaves one version: the given content, or what a function makes of the versions. It rejects with 409 if they have changed. */
   resolve(id: string, choice: ((versions: Doc[]) => object | Promise<object>) | object): Promise<void>;
-  /** Gives a document the server's content again, as after a refusal. */
+  /** Gives a document the server's content again, as after a refusal. It never changes the server. */
   revert(id: string): Promise<void>;
   /** A URL for an `<img>`: of the local attachment, or else a signed one. */
   attachmentUrl(id: string, attachment: string): Promise<{ url: string; release(): void }>;

@@ -3,11 +3,13 @@
 // The positions are kept on the device, and copied to a _local document on the server. If either side is
 // restored from a backup or made anew, its copy is the older one, and the sync goes back to it.
 import { randomId, sleep } from './async.js';
+import { stillLeaves } from './revisions.js';
 import { readRecord, unlessMissing, updateRecord } from './storage.js';
 /** @import { Failure, Link, Local, Revision, Seq } from './types.js' */
 
 const RECORD = '_local/couchgate';
-const MAX_REFUSALS = 1000;
+/** With more refusals than this, those that have been undone are forgotten. */
+const MANY_REFUSALS = 1000;
 /** The least time between two writes of the server's copy. */
 const COPY_INTERVAL = 2000;
 
@@ -20,15 +22,17 @@ const COPY_INTERVAL = 2000;
 
 /**
  * @param {Local} local
- * @returns {Promise<Positions & { id?: string, refused: Revision[] }>}
+ * @returns {Promise<Positions & { id?: string, refused: Revision[], unanswered: Revision[] }>}
  */
-export const readCheckpoint = async (local) => ({ count: 0, pull: 0, push: 0, refused: [], ...(await readRecord(local, RECORD)) });
+export const readCheckpoint = async (local) => ({ count: 0, pull: 0, push: 0, refused: [], unanswered: [], ...(await readRecord(local, RECORD)) });
 
 export class Checkpoint {
   /** @type {Positions} */
   at = { count: 0, pull: 0, push: 0 };
-  /** @type {Revision[]} The latest revisions that the server refused. The push has moved past them. */
+  /** @type {Revision[]} The revisions that the server refused. The push has moved past them. */
   refused = [];
+  /** @type {Revision[]} The revisions that were sent, and whose reply has not come. */
+  unanswered = [];
   /** @type {Promise<void> | undefined} */
   #copying;
   #hurry = new AbortController();
@@ -43,10 +47,11 @@ export class Checkpoint {
   }
 
   async load() {
-    const { id, count, pull, push, refused } = await readCheckpoint(this.#link.local);
+    const { id, count, pull, push, refused, unanswered } = await readCheckpoint(this.#link.local);
     // An id of PouchDB's own shape gets the server's guard against mixing tenants.
     this.#id = id ?? `${randomId().slice(0, 22)}==`;
-    this.refused = refused;
+    this.refused = refused.length > MANY_REFUSALS ? await stillLeaves(this.#link.local, refused) : refused;
+    this.unanswered = unanswered;
     if (!count) return;
     const copy = (await this.#readCopy()) ?? { count: 0, last_seq: 0, push: 0 };
     this.at = copy.count < count ? { count: copy.count, pull: copy.last_seq, push: copy.push } : { count, pull, push };
@@ -58,8 +63,13 @@ export class Checkpoint {
     const { pull, push } = { ...this.at, ...moved };
     if (pull === this.at.pull && push === this.at.push) return;
     this.at = { count: this.at.count + 1, pull, push };
-    await updateRecord(this.#link.local, RECORD, () => ({ ...this.at, id: this.#id, refused: this.refused.slice(-MAX_REFUSALS) }));
+    await this.store();
     this.#copying ??= this.#keepCopying().finally(() => (this.#copying = undefined));
+  }
+
+  /** Writes the device's record. */
+  store() {
+    return updateRecord(this.#link.local, RECORD, () => ({ ...this.at, id: this.#id, refused: this.refused, unanswered: this.unanswered }));
   }
 
   /** Brings the server's copy up to date now, so that the next start need not look at these changes again. */

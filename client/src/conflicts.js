@@ -1,9 +1,11 @@
 // Listing conflicts, and leaving a document with one version.
 import { readRevisions } from './revisions.js';
-import { unlessMissing } from './storage.js';
 /** @import { Doc, Local } from './types.js' */
 
 const PAGE_SIZE = 1000;
+
+/** @type {WeakMap<object, string[]>} For a version that was listed, the revisions that were listed with it. */
+const listedWith = new WeakMap();
 
 /** @param {Local} local */
 export async function listConflicts(local) {
@@ -11,7 +13,10 @@ export async function listConflicts(local) {
   for (let startkey = ''; ; ) {
     const { rows } = await local.allDocs({ include_docs: true, conflicts: true, startkey, limit: PAGE_SIZE + 1 });
     for (const { id, doc } of rows.slice(0, PAGE_SIZE)) {
-      if (doc._conflicts) conflicts.push({ id, versions: await versionsOf(local, doc) });
+      if (!doc._conflicts) continue;
+      const versions = await versionsOf(local, doc);
+      for (const version of versions) listedWith.set(version, revsOf(versions));
+      conflicts.push({ id, versions });
     }
     if (rows.length <= PAGE_SIZE) return conflicts;
     startkey = rows[PAGE_SIZE].id;
@@ -24,54 +29,40 @@ export async function listConflicts(local) {
  * @param {object | ((versions: Doc[]) => object | Promise<object>)} choice
  */
 export async function resolveConflict(local, id, choice) {
-  const [winner, ...losers] = await versionsOf(local, await local.get(id, { conflicts: true }));
-  const content = typeof choice === 'function' ? await choice(structuredClone([winner, ...losers])) : choice;
-  if (!content || typeof content !== 'object') throw new TypeError(`resolve needs the content that ${id} shall have`);
-  // The content goes first. If the winner has changed meanwhile, that fails, and no version has been closed.
-  const { _conflicts, ...fields } = content;
-  if (JSON.stringify(fields) !== JSON.stringify(winner)) await local.put({ ...fields, _id: id, _rev: winner._rev });
-  await closeVersions(local, losers);
-}
-
-/**
- * A device cannot go back to an older revision. So this closes the branches that the server lacks, or if the
- * server's revision has been built upon, writes its content once more. It writes nothing if nothing differs,
- * so a listener of `refused` that reverts cannot loop.
- * @param {Local} local
- * @param {string} id
- * @param {Doc | undefined} onServer With its conflicts, and its attachments in base64.
- */
-export async function revertTo(local, id, onServer) {
-  const current = await local.get(id, { attachments: true, conflicts: true }).catch(unlessMissing);
-  const versions = current ? await versionsOf(local, current) : [];
-  if (!onServer) return closeVersions(local, versions);
-  const { _rev, _conflicts = [], ...content } = onServer;
-  if (versions.some((version) => version._rev === _rev)) {
-    return closeVersions(local, versions.filter((version) => version._rev !== _rev && !_conflicts.includes(version._rev)));
+  const read = async () => versionsOf(local, await local.get(id, { conflicts: true }));
+  let seen = listedWith.get(choice);
+  /** @type {any} */
+  let content = choice;
+  if (typeof choice === 'function') {
+    const shown = await read();
+    seen = revsOf(shown);
+    content = await choice(shown);
   }
-  if (!current || fingerprint(current) !== fingerprint(content)) await local.put({ ...content, ...(current && { _rev: current._rev }) });
+  if (!content || typeof content !== 'object') throw new TypeError(`resolve needs the content that ${id} shall have`);
+
+  const versions = await read();
+  const revs = revsOf(versions);
+  if ((content._rev && !revs.includes(content._rev)) || (seen && revs.some((rev) => !seen.includes(rev)))) {
+    throw Object.assign(new Error(`${id} has changed since its versions were read`), { name: 'conflict', status: 409 });
+  }
+  const [winner, ...losers] = versions;
+  // The winner's content is written again too, since another device may be closing that branch. Only versions that
+  // all say the same are left at that, or two devices that resolve by themselves could answer each other for ever.
+  const agreed = sameContent(content, winner) && losers.every((loser) => sameContent({ ...loser, _attachments: winner._attachments }, winner));
+  const chosen = { ...contentOf(content), _id: id, _rev: winner._rev };
+  // In one write, so that the push finds them together, and holds the deletions back if the content is refused.
+  const results = await local.bulkDocs([...(agreed ? [] : [{ ...chosen }]), ...losers.map(({ _rev }) => ({ _id: id, _rev, _deleted: true }))]);
+  // The winner was edited at this very moment. The chosen content must not go with the closed branches.
+  if (!agreed && 'error' in results[0]) await local.put(chosen, /** @type {object} */ ({ force: true }));
 }
 
-/**
- * @param {Local} local
- * @param {Doc[]} versions
- */
-async function closeVersions(local, versions) {
-  const results = await local.bulkDocs(versions.map(({ _id, _rev }) => ({ _id, _rev, _deleted: true })));
-  const failure = results.find((result) => 'error' in result);
-  if (failure) throw failure;
-}
+/** @param {Doc[]} versions */
+const revsOf = (versions) => versions.map((version) => version._rev);
 
-/**
- * Equal for documents of equal content, whatever the order of their fields. Digests would not do
- * for attachments, since CouchDB takes them after compressing.
- * @param {any} doc
- */
-function fingerprint({ _id, _rev, _conflicts, _attachments = {}, ...fields }) {
-  const attachments = Object.entries(_attachments).map(([name, { data }]) => [name, data]);
-  return JSON.stringify([fields, Object.fromEntries(attachments)], (_, value) =>
-    value?.constructor === Object ? Object.fromEntries(Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1))) : value);
-}
+/** @param {any} doc */
+const contentOf = ({ _id, _rev, _conflicts, _revisions, _attachments, ...fields }) => ({ ...fields, ...(_attachments && { _attachments }) });
+
+const sameContent = (/** @type {object} */ a, /** @type {object} */ b) => JSON.stringify(contentOf(a)) === JSON.stringify(contentOf(b));
 
 /**
  * @param {Local} local

@@ -1,9 +1,9 @@
 // What gate.database returns.
-import { documentPath, pathOf } from './address.js';
 import { localUrl, signUrl } from './attachment-urls.js';
-import { listConflicts, resolveConflict, revertTo } from './conflicts.js';
+import { listConflicts, resolveConflict } from './conflicts.js';
 import { Listeners } from './listeners.js';
-import { unlessMissing } from './storage.js';
+import { askRevert } from './reverts.js';
+import { leavesOf } from './revisions.js';
 /** @import { Handle, Handles } from './handles.js' */
 /** @import { Address, Context, Doc } from './types.js' */
 
@@ -22,7 +22,7 @@ export class Database {
     this.#context = context;
     this.#handles = handles;
     this.local = context.storage.open(address);
-    this.#handle = { address, listeners: new Listeners(['status', 'refused', 'lost']), status: { state: 'syncing' } };
+    this.#handle = { address, local: this.local, listeners: new Listeners(['status', 'refused', 'lost']), status: { state: 'syncing' } };
     handles.add(this.#handle);
   }
 
@@ -35,6 +35,7 @@ export class Database {
    * @param {(event: any) => unknown} listener
    */
   on(type, listener) {
+    if (type === 'refused') this.#handles.retell(this.#handle);
     return this.#handle.listeners.add(type, listener);
   }
 
@@ -56,11 +57,10 @@ export class Database {
 
   /** @param {string} id */
   async revert(id) {
-    // Under a read rule, and in the profile and the teams, the server undoes a refused edit by itself.
+    if (typeof id !== 'string') throw new TypeError("revert needs the document's id");
+    // In the profile and the teams, the server undoes every refused edit by itself.
+    if (this.#handle.address.database[0] !== '_') await askRevert(this.local, id, await leavesOf(this.local, id));
     await this.synced();
-    const { http, closed } = this.#context;
-    const path = `${pathOf(this.#handle.address)}${documentPath(id)}?attachments=true&conflicts=true`;
-    await revertTo(this.local, id, await http.json(path, { signal: closed }).catch(unlessMissing));
   }
 
   /**

@@ -68,7 +68,7 @@ async function bulkGet(link, revisions, query) {
  * @param {Doc[]} docs
  * @param {Set<string>} present
  */
-async function withAttachments(link, docs, present) {
+export async function withAttachments(link, docs, present) {
   const [ready, inline] = /** @type {Doc[][]} */ ([[], []]);
   for (const doc of docs) {
     const names = Object.keys(doc._attachments ?? {});

@@ -1,5 +1,6 @@
 // What connect returns.
 import { PROFILE, TEAMS, addressOf } from './address.js';
+import { ignore } from './async.js';
 import { signUrl } from './attachment-urls.js';
 import { Database } from './database.js';
 import { signedFetch } from './fetch.js';
@@ -8,6 +9,7 @@ import { Http } from './http.js';
 import { Leader } from './leader.js';
 import { Listeners } from './listeners.js';
 import { unsyncedDocuments } from './push.js';
+import { relayWrites } from './relay.js';
 import { Storage } from './storage.js';
 import { Tabs } from './tabs.js';
 import { Profile, Teams } from './teams.js';
@@ -29,12 +31,17 @@ export class Gate {
     const storage = new Storage(options);
     const http = new Http(options.url, new Tokens(options, storage));
     const { adapter } = /** @type {any} */ (storage.open(TEAMS));
-    const tabs = new Tabs(storage.name, ['idb', 'indexeddb'].includes(adapter));
+    const inIndexedDB = ['idb', 'indexeddb'].includes(adapter);
+    const tabs = new Tabs(storage.name, inIndexedDB);
     const context = (this.#context = { storage, http, tabs, paused: false, closed: this.#closed.signal });
+    if (inIndexedDB) relayWrites(context);
+    // Otherwise a browser that is short of space may evict edits that exist nowhere else.
+    if (inIndexedDB && options.persist !== false) globalThis.navigator?.storage?.persist?.().catch(ignore);
     this.#handles = new Handles(context, this.#listeners);
     tabs.listen((message, from) => {
       if (message.type === 'pause' && from !== tabs.id) this.#handles.setPaused(message.paused);
-      if (message.type === 'wipe' && from !== tabs.id) this.#closing ??= this.#close('by another tab');
+      if (message.type === 'wipe' && from !== tabs.id) this.#closing ??= this.#close('elsewhere');
+      if (message.type === 'status' && message.status.error?.name === 'InvalidStateError') this.#closeIfCutOff();
     });
     this.profile = new Profile(context, this.#handles);
     this.teams = new Teams(context, this.#handles);
@@ -56,6 +63,7 @@ export class Gate {
    * @param {(event: any) => unknown} listener
    */
   on(type, listener) {
+    if (type === 'refused') this.#handles.retell();
     return this.#listeners.add(type, listener);
   }
 
@@ -95,7 +103,16 @@ export class Gate {
     await (this.#closing ??= this.#close(wipe && 'here'));
   }
 
-  /** @param {false | 'here' | 'by another tab'} wiped */
+  /** A browser that clears the site's data closes its databases, and a PouchDB never opens its own again. */
+  async #closeIfCutOff() {
+    const { storage } = this.#context;
+    if (await storage.opened(TEAMS)?.info().catch(ignore)) return;
+    const left = await indexedDB.databases?.().catch(ignore);
+    const cleared = left?.every(({ name }) => !name?.includes(`${storage.name}.`));
+    this.#closing ??= this.#close(cleared ? 'elsewhere' : false);
+  }
+
+  /** @param {false | 'here' | 'elsewhere'} wiped */
   async #close(wiped) {
     const { storage, tabs } = this.#context;
     this.#closed.abort(Object.assign(new Error('the gate is closed'), { name: 'closed' }));

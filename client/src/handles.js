@@ -1,16 +1,20 @@
 // The databases that this tab has open, and what it asks of the leader and hears from it on their behalf.
 import { pathOf } from './address.js';
-import { deferred, randomId } from './async.js';
+import { deferred, ignore, randomId } from './async.js';
+import { noteTold, readUntold } from './refusals.js';
+import { keyOf } from './revisions.js';
 /** @import { Listeners } from './listeners.js' */
-/** @import { Address, Context, Message, Status } from './types.js' */
+/** @import { Address, Context, Local, Message, Refused, Status } from './types.js' */
 
-/** @typedef {{ address: Address, listeners: Listeners, status: Status }} Handle */
+/** @typedef {{ address: Address, local: Local, listeners: Listeners, status: Status }} Handle */
 
 export class Handles {
   /** @type {Set<Handle>} */
   #open = new Set();
   /** @type {Map<string, { handle: Handle } & ReturnType<typeof deferred<void>>>} The calls of synced that wait, by ticket. */
   #checks = new Map();
+  /** @type {WeakMap<Local, Set<string>>} The refusals that this tab has emitted. */
+  #told = new WeakMap();
   #context;
   #gateListeners;
 
@@ -30,6 +34,34 @@ export class Handles {
     if (this.#context.paused) handle.status = { state: 'paused' };
     this.#open.add(handle);
     this.#sendWants();
+    this.retell(handle);
+  }
+
+  /**
+   * Emits the refusals that came while nobody listened.
+   * @param {Handle} [only]
+   */
+  retell(only) {
+    for (const { address, local } of only ? [only] : this.#open) {
+      // Storage that fails here fails the sync too, which reports it.
+      readUntold(local).then((refusals) => this.#tell(address, refusals)).catch(ignore);
+    }
+  }
+
+  /**
+   * A refusal stays noted in its database until the listeners have taken it.
+   * @param {Address} address
+   * @param {Refused[]} refusals
+   */
+  async #tell(address, refusals) {
+    if (!refusals.length || !this.#hears('refused', address)) return;
+    const local = this.#context.storage.opened(address);
+    const told = (local && this.#told.get(local)) ?? new Set();
+    if (local) this.#told.set(local, told);
+    const news = refusals.filter((refusal) => !told.has(keyOf(refusal)));
+    for (const refusal of news) told.add(keyOf(refusal));
+    const failed = await Promise.all(news.map((refusal) => this.#emit('refused', { ...address, ...refusal })));
+    if (local && news.length) await noteTold(local, news.filter((_, i) => !failed[i])).catch(ignore);
   }
 
   /**
@@ -77,13 +109,13 @@ export class Handles {
       case 'status':
         return paused || this.#at(message.address).forEach((handle) => setStatus(handle, message.status));
       case 'refused':
-        return this.#emit('refused', message.refusal);
+        return this.#tell(message.address, message.refusals);
       case 'lost':
-        return tabs.send({ type: 'handled', ticket: message.ticket, failed: await this.#emit('lost', message.unsynced) });
+        return tabs.send({ type: 'handled', ticket: message.ticket, heard: this.#hears('lost', message.unsynced), failed: await this.#emit('lost', message.unsynced) });
       case 'ended':
         if (message.destroyed) storage.forget(message.address);
         for (const handle of this.#at(message.address)) this.end(handle, 'lost');
-        return tabs.send({ type: 'handled', ticket: message.ticket, failed: false });
+        return tabs.send({ type: 'handled', ticket: message.ticket, heard: true, failed: false });
     }
   }
 
@@ -93,8 +125,20 @@ export class Handles {
    * @returns {Promise<boolean>} Whether a listener failed.
    */
   async #emit(type, event) {
-    const all = [...this.#at(event).map((handle) => handle.listeners), this.#gateListeners];
-    return (await Promise.all(all.map((listeners) => listeners.emit(type, event)))).includes(true);
+    return (await Promise.all(this.#listenersAt(event).map((listeners) => listeners.emit(type, event)))).includes(true);
+  }
+
+  /**
+   * @param {string} type
+   * @param {Address} address
+   */
+  #hears(type, address) {
+    return this.#listenersAt(address).some((listeners) => listeners.has(type));
+  }
+
+  /** @param {Address} address */
+  #listenersAt(address) {
+    return [...this.#at(address).map((handle) => handle.listeners), this.#gateListeners];
   }
 
   /** @param {Address} address */

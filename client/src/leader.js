@@ -5,7 +5,7 @@ import { Feed } from './feed.js';
 import { unreachable } from './http.js';
 import { LostTeams } from './lost-teams.js';
 import { Replication } from './replication.js';
-import { unlessMissing } from './storage.js';
+import { hasSafeSequences, unlessMissing } from './storage.js';
 /** @import { Address, Context, Message } from './types.js' */
 
 export class Leader {
@@ -118,7 +118,7 @@ export class Leader {
       http,
       feed: this.#feed,
       prepare: (forbidden) => this.#prepare(address, forbidden),
-      onRefused: (doc, reason) => tabs.send({ type: 'refused', refusal: { ...address, id: doc._id, rev: doc._rev, reason, doc } }),
+      onRefused: (refusals) => tabs.send({ type: 'refused', address, refusals }),
       onStatus: (status) => tabs.send({ type: 'status', address, status }),
       // If the sweep fails, so does the sync of the teams, and both are tried again.
       onQuiet: async () => void (address.database === TEAMS.database && (await this.#lost.sweep())),
@@ -131,8 +131,13 @@ export class Leader {
    * @param {boolean} forbidden
    */
   async #prepare({ tenant }, forbidden) {
+    const teams = this.#context.storage.open(TEAMS);
+    if (!hasSafeSequences(teams)) {
+      const message = "PouchDB's indexeddb adapter loses edits when two tabs are open, so it is not synced. Use the default adapter";
+      throw Object.assign(new Error(message), { name: 'unsupported_adapter' });
+    }
     if (!tenant) return;
-    const team = await this.#context.storage.open(TEAMS).get(tenant).catch(unlessMissing);
+    const team = await teams.get(tenant).catch(unlessMissing);
     if (forbidden || (team && !team.userIds)) await this.#check(TEAMS);
   }
 }

@@ -19,6 +19,11 @@ export class Listeners {
     return () => void listeners.delete(listener);
   }
 
+  /** @param {string} type */
+  has(type) {
+    return Boolean(this.#byType.get(type)?.size);
+  }
+
   /**
    * Calls the listeners, waits for those that return a promise, and reports whether any failed.
    * @param {string} type

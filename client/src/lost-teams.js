@@ -10,7 +10,7 @@ const MAX_HANDOVERS = 3;
 export class LostTeams {
   /** @type {Set<string | undefined>} The tenants whose databases must not sync just now. */
   #leaving = new Set();
-  /** @type {Set<string>} The tenants whose edits a listener failed to take. They are offered again at the next start. */
+  /** @type {Set<string>} The tenants whose edits no listener took. They are offered again at the next start. */
   #kept = new Set();
   #context;
   #signal;
@@ -72,37 +72,40 @@ export class LostTeams {
 
   /**
    * @param {Address} address
-   * @returns {Promise<boolean>} False if a listener failed.
+   * @returns {Promise<boolean>} Whether the app has taken every edit.
    */
   async #handOver(address) {
     const local = this.#context.storage.open(address);
-    for (let round = 0, handed; round < MAX_HANDOVERS; round++) {
+    for (let round = 0, handed; ; round++) {
       const { update_seq } = await local.info();
-      if (update_seq === handed) break;
+      if (update_seq === handed) return true;
+      if (round === MAX_HANDOVERS) return false;
       handed = update_seq;
-      if (!(await this.#askTabs({ type: 'lost', unsynced: { ...address, docs: await unsyncedDocuments(local) } }))) return false;
+      const docs = await unsyncedDocuments(local);
+      const { heard, failed } = await this.#askTabs({ type: 'lost', unsynced: { ...address, docs } });
+      if (failed || (docs.length && !heard)) return false;
     }
-    return true;
   }
 
   /**
    * Sends a message, and waits until every tab has handled it or has gone.
    * @param {{ type: 'lost', unsynced: Unsynced } | { type: 'ended', address: Address, destroyed: boolean }} message
-   * @returns {Promise<boolean>} Whether no listener failed.
+   * @returns {Promise<{ heard: boolean, failed: boolean }>} Whether there was a listener, and whether one failed.
    */
   async #askTabs(message) {
     const { tabs } = this.#context;
     const ticket = randomId();
     const waits = new Map(this.#leader.tabs().map((tab) => [tab, childOf(this.#signal)]));
-    let failed = false;
+    let [heard, failed] = [false, false];
     const stop = tabs.listen((reply, from) => {
       if (reply.type !== 'handled' || reply.ticket !== ticket) return;
+      heard ||= reply.heard;
       failed ||= reply.failed;
       waits.get(from)?.abort();
     });
     tabs.send({ ...message, ticket });
     await Promise.all([...waits].map(([tab, wait]) => tabs.gone(tab, wait.signal).then(() => wait.abort())));
     stop();
-    return !failed;
+    return { heard, failed };
   }
 }

@@ -1,6 +1,7 @@
 // Brings the server's changes into the local database.
 import { ignore, started } from './async.js';
 import { fetchDocuments, preflightDownloads } from './download.js';
+import { followReverted } from './reverts.js';
 import { byDocument, isMissing, revisionOf, revisionsIn } from './revisions.js';
 /** @import { Checkpoint } from './checkpoint.js' */
 /** @import { Link, Page, Revision, Seq } from './types.js' */
@@ -81,6 +82,8 @@ export function puller(link, checkpoint, wasEmpty, onStored) {
       next?.then((following) => download(following, wanted - batches), ignore);
       const { listed, parts, allNew } = await /** @type {ReturnType<typeof downloadBatch>} */ (downloads[batch]);
       downloads[batch] = undefined; // Frees the documents once they are written.
+      const rows = rowsOf(page, batch);
+      if (!wasEmpty) await followReverted(link, rows);
       let { push } = checkpoint.at;
       for await (const docs of parts) {
         signal.throwIfAborted();
@@ -91,7 +94,6 @@ export function puller(link, checkpoint, wasEmpty, onStored) {
         // the app has written nothing that the server lacks, and the push can move past them without reading them.
         if (allNew && (await local.info()).update_seq === push + docs.length) push += docs.length;
       }
-      const rows = rowsOf(page, batch);
       onStored(listed);
       advance(rows.length);
       await checkpoint.save({ push, pull: batch === batches - 1 ? page.last_seq : (rows.findLast((row) => row.seq)?.seq ?? checkpoint.at.pull) });

@@ -1,9 +1,12 @@
 // Sends local edits to the server.
 import { attachmentBytes, batchesOf, halves } from './batches.js';
 import { readCheckpoint } from './checkpoint.js';
-import { byDocument, isMissing, keyOf, readRevisions, revisionOf, revisionsIn } from './revisions.js';
+import { findRefusals, noteUntold } from './refusals.js';
+import { isPrivate, original, revertAtOnce } from './reverts.js';
+import { keyOf, leavesOf, missingOnServer, readRevisions, revisionOf, revisionsIn, stillLeaves, without } from './revisions.js';
+import { hasSafeSequences } from './storage.js';
 /** @import { Checkpoint } from './checkpoint.js' */
-/** @import { Doc, Failure, Link, Local, Revision } from './types.js' */
+/** @import { Doc, Failure, Link, Local, Refused, Revision } from './types.js' */
 
 /** The local changes that are read at once. */
 const PAGE_SIZE = 500;
@@ -15,10 +18,12 @@ const MAX_KNOWN = 20_000;
 export class Push {
   /** @type {Set<string>} Revisions that came from the server, and need not be offered back. */
   #known = new Set();
+  /** @type {Map<string, Doc>} What was sent without an answer. Once the pull has undone an edit, compaction may erase it. */
+  #unanswered = new Map();
   #batchBytes = BATCH_BYTES;
   #listener;
 
-  /** @param {{ sending(): void, refused(doc: Doc, reason: string): void }} listener */
+  /** @param {{ sending(): void, refused(refusals: Refused[]): void }} listener */
   constructor(listener) {
     this.#listener = listener;
   }
@@ -34,25 +39,61 @@ export class Push {
   }
 
   /**
+   * Reads what an earlier start sent without an answer. It must run before the pull.
+   * @param {Link} link
+   * @param {Checkpoint} checkpoint
+   */
+  async recall(link, checkpoint) {
+    this.#remember(await readRevisions(link.local, checkpoint.unanswered, { revs: true, attachments: true }));
+  }
+
+  /** @param {Doc[]} docs */
+  #remember(docs) {
+    for (const doc of docs) this.#unanswered.set(keyOf(revisionOf(doc)), doc);
+  }
+
+  /**
    * Pushes the next page that has any edits.
    * @param {Link} link
    * @param {Checkpoint} checkpoint
    * @returns {Promise<boolean>} Whether there was one.
    */
   async next(link, checkpoint) {
-    for await (const { revisions, end } of localPages(link.local, checkpoint.at.push)) {
-      const edits = revisions.filter((revision) => !this.#known.has(keyOf(revision)));
-      try {
+    try {
+      if (await this.#askAgain(link, checkpoint)) return true;
+      for await (const { revisions, end } of localPages(link.local, checkpoint.at.push)) {
+        const edits = revisions.filter((revision) => !this.#known.has(keyOf(revision)));
         await this.#offer(link, checkpoint, edits);
-      } catch (error) {
-        if (/** @type {Failure} */ (error).status === 507) await this.#offerDeletions(link, checkpoint);
-        throw error;
+        await checkpoint.save({ push: end });
+        if (edits.length) return true;
       }
-      await checkpoint.save({ push: end });
-      if (edits.length) return true;
+    } catch (error) {
+      if (/** @type {Failure} */ (error).status === 507) await this.#offerDeletions(link, checkpoint);
+      throw error;
     }
+    // What is still unanswered never arrived, and later edits have replaced it.
+    await this.#noteAnswers(link, checkpoint, checkpoint.unanswered, []);
     this.forgetPulled();
+    this.#batchBytes = BATCH_BYTES;
     return false;
+  }
+
+  /**
+   * Gets the answers that were lost on their way. Under rules the server has undone such an edit if it refused it,
+   * so the edit is no longer a leaf, and would never be offered again.
+   * @param {Link} link
+   * @param {Checkpoint} checkpoint
+   * @returns {Promise<boolean>} Whether there were any.
+   */
+  async #askAgain(link, checkpoint) {
+    const arrived = without(checkpoint.unanswered, await missingOnServer(link, checkpoint.unanswered));
+    if (!arrived.length) return false;
+    const docsOf = (/** @type {Revision[]} */ revisions) => revisions.flatMap((revision) => this.#unanswered.get(keyOf(revision)) ?? []);
+    const refusals = await findRefusals(link, arrived, docsOf(arrived));
+    // The server keeps a refusal for a limited time, so the others are judged once more.
+    for (const batch of batchesOf(docsOf(without(arrived, refusals)), this.#batchBytes, sizeOf)) refusals.push(...(await this.#send(link, batch)));
+    await this.#noteAnswers(link, checkpoint, arrived, refusals);
+    return true;
   }
 
   /**
@@ -72,20 +113,67 @@ export class Push {
   async #offer(link, checkpoint, revisions) {
     if (!revisions.length) return;
     this.#listener.sending();
-    const docs = await readRevisions(link.local, await missingOnServer(link, revisions), { revs: true });
-    for (const batch of batchesOf(docs, this.#batchBytes, sizeOf)) {
-      const plain = batch.filter((doc) => !doc._attachments);
-      const attached = await readRevisions(link.local, batch.filter((doc) => doc._attachments).map(revisionOf), { revs: true, attachments: true });
-      await this.#send(link, checkpoint, [...plain, ...attached]);
-    }
+    const docs = await readMissing(link, revisions, checkpoint.unanswered);
+    // A deletion beside a live leaf closes a branch of a conflict. It waits until the server has taken the chosen content.
+    const live = new Set(docs.filter((doc) => !doc._deleted).map((doc) => doc._id));
+    const isClosing = (/** @type {Doc} */ doc) => doc._deleted && live.has(doc._id);
+    const refused = await this.#sendAll(link, checkpoint, docs.filter((doc) => !isClosing(doc)));
+    await this.#sendAll(link, checkpoint, docs.filter((doc) => isClosing(doc) && !refused.has(doc._id)));
   }
 
   /**
    * @param {Link} link
    * @param {Checkpoint} checkpoint
    * @param {Doc[]} docs
+   * @returns {Promise<Set<string>>} The ids of those that were refused.
    */
-  async #send(link, checkpoint, docs) {
+  async #sendAll(link, checkpoint, docs) {
+    const refused = new Set();
+    for (const batch of batchesOf(docs, this.#batchBytes, sizeOf)) {
+      const attached = await readRevisions(link.local, batch.filter((doc) => doc._attachments).map(revisionOf), { revs: true, attachments: true });
+      const whole = [...batch.filter((doc) => !doc._attachments), ...attached].map(original);
+      const sent = whole.map(revisionOf);
+      this.#remember(whole);
+      checkpoint.unanswered = [...without(checkpoint.unanswered, sent), ...sent];
+      await checkpoint.store();
+      const refusals = await this.#send(link, whole);
+      await this.#noteAnswers(link, checkpoint, sent, refusals);
+      for (const { id } of refusals) refused.add(id);
+    }
+    return refused;
+  }
+
+  /**
+   * The revisions stay unanswered until the last step, so whatever fails here is done again.
+   * @param {Link} link
+   * @param {Checkpoint} checkpoint
+   * @param {Revision[]} answered
+   * @param {Refused[]} refusals
+   */
+  async #noteAnswers(link, checkpoint, answered, refusals) {
+    if (!answered.length) return;
+    const edits = refusals.filter(({ id }) => !isIndex(id));
+    const news = without(edits, checkpoint.refused);
+    for (const refusal of edits.filter(({ doc }) => !doc._deleted)) {
+      const closings = await reopenBranches(link, refusal.id);
+      if (!news.includes(refusal)) news.push(...closings.map((doc) => ({ ...revisionOf(doc), reason: refusal.reason, doc })));
+    }
+    if (news.length) {
+      await noteUntold(link.local, news);
+      this.#listener.refused(news.map(({ doc: { _revisions, ...doc }, ...refusal }) => ({ ...refusal, doc })));
+    }
+    checkpoint.refused = [...without(checkpoint.refused, answered), ...edits.map(({ id, rev }) => ({ id, rev }))];
+    checkpoint.unanswered = without(checkpoint.unanswered, answered);
+    await checkpoint.store();
+    for (const revision of answered) this.#unanswered.delete(keyOf(revision));
+  }
+
+  /**
+   * @param {Link} link
+   * @param {Doc[]} docs
+   * @returns {Promise<Refused[]>}
+   */
+  async #send(link, docs) {
     /** @type {{ id: string, rev?: string, error?: string, reason?: string }[]} */
     let rows;
     try {
@@ -97,21 +185,16 @@ export class Push {
       // One document can spoil a whole batch. Halving finds it, and lets the others through.
       if (status !== 413 && (status !== 400 || name === 'http_error')) throw error;
       if (docs.length > 1) {
-        for (const half of halves(docs)) await this.#send(link, checkpoint, half);
-        return;
+        const [first, second] = halves(docs);
+        return [...(await this.#send(link, first)), ...(await this.#send(link, second))];
       }
       rows = [{ id: docs[0]._id, error: 'forbidden', reason: message }];
     }
-    for (const doc of docs) {
+    return docs.flatMap((doc) => {
       const row = rows.find(({ id, rev = doc._rev, error }) => error && id === doc._id && rev === doc._rev);
       if (row && row.error !== 'forbidden' && row.error !== 'unauthorized') throw new Error(`could not push ${row.id}: ${row.reason}`);
-      const earlier = checkpoint.refused.findIndex(({ id, rev }) => id === doc._id && rev === doc._rev);
-      if (earlier >= 0) checkpoint.refused.splice(earlier, 1);
-      if (!row || isIndex(doc._id)) continue;
-      checkpoint.refused.push(revisionOf(doc));
-      const { _revisions, ...content } = doc;
-      if (earlier < 0) this.#listener.refused(content, row.reason ?? '');
-    }
+      return row ? { ...revisionOf(doc), reason: row.reason ?? '', doc } : [];
+    });
   }
 }
 
@@ -135,19 +218,32 @@ async function* localPages(local, since) {
 }
 
 /**
+ * Reads the leaves that need to be sent. A stand-in does if the server lacks its original.
  * @param {Link} link
- * @param {Revision[]} revisions
- * @returns {Promise<Revision[]>}
+ * @param {Revision[]} leaves
+ * @param {Revision[]} unanswered The server may know of these only as refused.
  */
-async function missingOnServer(link, revisions) {
-  try {
-    const diff = await link.http.json(`${link.path}/_revs_diff`, { body: byDocument(revisions), signal: link.signal });
-    return revisions.filter((revision) => isMissing(diff, revision));
-  } catch (error) {
-    // The question only saves work. If the server will not take it, everything is sent.
-    if ([400, 413].includes(/** @type {Failure} */ (error).status ?? 0)) return revisions;
-    throw error;
-  }
+async function readMissing(link, leaves, unanswered) {
+  const real = leaves.filter(({ rev }) => !isPrivate(rev));
+  const standIns = (await readRevisions(link.local, without(leaves, real), { revs: true })).filter((doc) => !doc._deleted);
+  const originalOf = (/** @type {Doc} */ doc) => revisionOf(original(doc));
+  const missing = new Set([...(await missingOnServer(link, [...real, ...standIns.map(originalOf)])), ...unanswered].map(keyOf));
+  const docs = await readRevisions(link.local, real.filter((revision) => missing.has(keyOf(revision))), { revs: true });
+  return [...docs, ...standIns.filter((doc) => missing.has(keyOf(originalOf(doc))))];
+}
+
+/**
+ * Undoes the closing of a document's other branches, after its content was refused. They may hold the only good version.
+ * @param {Link} link
+ * @param {string} id
+ * @returns {Promise<Doc[]>} The deletions that were undone.
+ */
+async function reopenBranches(link, id) {
+  const deleted = (await leavesOf(link.local, id)).filter((leaf) => leaf._deleted && !isPrivate(leaf._rev));
+  const unsent = await missingOnServer(link, deleted.map(revisionOf));
+  const closings = deleted.filter((leaf) => unsent.some(({ rev }) => rev === leaf._rev));
+  if (closings.length) await revertAtOnce(link.local, closings);
+  return closings;
 }
 
 /**
@@ -156,15 +252,9 @@ async function missingOnServer(link, revisions) {
  */
 export async function unsyncedDocuments(local) {
   const { push, refused } = await readCheckpoint(local);
-  /** @type {Map<string, Revision>} */
-  const edits = new Map();
-  if (refused.length) {
-    const { results } = await local.changes({ doc_ids: refused.map(({ id }) => id), style: 'all_docs' });
-    const leaves = new Set(revisionsIn(results).map(keyOf));
-    for (const revision of refused) if (leaves.has(keyOf(revision))) edits.set(keyOf(revision), revision);
-  }
-  for await (const { revisions } of localPages(local, push)) {
+  const edits = new Map((await stillLeaves(local, refused)).map((revision) => [keyOf(revision), revision]));
+  for await (const { revisions } of localPages(local, hasSafeSequences(local) ? push : 0)) {
     for (const revision of revisions) edits.set(keyOf(revision), revision);
   }
-  return readRevisions(local, [...edits.values()].filter(({ id }) => !isIndex(id)), { attachments: true });
+  return readRevisions(local, [...edits.values()].filter(({ id, rev }) => !isIndex(id) && !isPrivate(rev)), { attachments: true });
 }

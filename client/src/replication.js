@@ -5,9 +5,10 @@ import { Checkpoint } from './checkpoint.js';
 import { isPassing } from './http.js';
 import { PAGE_SIZE, listChanges, puller } from './pull.js';
 import { Push } from './push.js';
+import { askedReverts, doReverts } from './reverts.js';
 /** @import { Feed } from './feed.js' */
 /** @import { Http } from './http.js' */
-/** @import { Address, Doc, Failure, Link, Local, Page, Seq, Status } from './types.js' */
+/** @import { Address, Failure, Link, Local, Page, Refused, Seq, Status } from './types.js' */
 
 /** The pages of the feed that may wait for a busy sync. With more, it lists the changes itself. */
 const MAX_WAITING_PAGES = 20;
@@ -19,7 +20,7 @@ const FLUSH_TIME = 1000;
  * @property {Http} http
  * @property {Feed} feed
  * @property {(status: Status) => void} onStatus
- * @property {(doc: Doc, reason: string) => void} onRefused
+ * @property {(refusals: Refused[]) => void} onRefused
  * @property {() => Promise<void>} onQuiet Runs when nothing is left to do, before checks are answered.
  * @property {(forbidden: boolean) => Promise<void>} prepare Runs before each attempt, and after a 403.
  */
@@ -41,7 +42,7 @@ export class Replication {
   /** Counts the reasons to ask the server for changes. A listing answers those that came before it began. */
   #asked = 0;
   #failures = 0;
-  #push = new Push({ sending: () => this.#report({ state: 'syncing' }), refused: (doc, reason) => this.#owner.onRefused(doc, reason) });
+  #push = new Push({ sending: () => this.#report({ state: 'syncing' }), refused: (refusals) => this.#owner.onRefused(refusals) });
   #running;
   #owner;
 
@@ -115,6 +116,7 @@ export class Replication {
     link.signal.addEventListener('abort', () => this.#stopped.signal.aborted || copying.abort(link.signal.reason));
     const checkpoint = (this.#checkpoint = new Checkpoint({ ...link, signal: copying.signal }));
     await checkpoint.load();
+    await this.#push.recall(link, checkpoint);
     const pull = puller(link, checkpoint, !(await link.local.info()).update_seq, (stored) => this.#push.notePulled(stored));
     const list = (/** @type {Seq} */ since) => ({ asked: this.#asked, page: started(listChanges(link, since)) });
     /** @type {Page[]} */
@@ -159,7 +161,10 @@ export class Replication {
       let pushed = false;
       if (!pushFailure || Date.now() >= pushFailure.until) {
         try {
+          // Read before the push, which then offers every edit that they name.
+          const reverts = await askedReverts(link.local);
           pushed = await this.#push.next(link, checkpoint);
+          if (!pushed) await doReverts(link, reverts);
           pushFailure = undefined;
         } catch (caught) {
           const error = /** @type {Failure} */ (caught);

@@ -1,6 +1,6 @@
 // Lists of revisions, and the forms in which replication passes them around.
 import { unlessMissing } from './storage.js';
-/** @import { Doc, Local, Revision } from './types.js' */
+/** @import { Doc, Failure, Link, Local, Revision } from './types.js' */
 
 /** @param {Revision} revision */
 export const keyOf = ({ id, rev }) => `${rev} ${id}`;
@@ -39,3 +39,59 @@ export async function readRevisions(local, revisions, options) {
 
 /** @param {Doc} doc */
 export const revisionOf = (doc) => ({ id: doc._id, rev: doc._rev });
+
+/**
+ * A revision and its ancestors, the newest first.
+ * @param {Doc} doc With its `_revisions`.
+ * @returns {string[]}
+ */
+export const historyOf = ({ _revisions: { start, ids } }) => ids.map((/** @type {string} */ hash, /** @type {number} */ i) => `${start - i}-${hash}`);
+
+/**
+ * A document's leaves, the deleted ones too, with their `_revisions`.
+ * @param {Local} local
+ * @param {string} id
+ * @returns {Promise<Doc[]>}
+ */
+export async function leavesOf(local, id) {
+  const rows = (await local.get(id, { open_revs: 'all', revs: true }).catch(unlessMissing)) ?? [];
+  return rows.flatMap((row) => row.ok ?? []);
+}
+
+/**
+ * @param {Local} local
+ * @param {Revision[]} revisions
+ */
+export async function stillLeaves(local, revisions) {
+  if (!revisions.length) return [];
+  const { results } = await local.changes({ doc_ids: revisions.map(({ id }) => id), style: 'all_docs' });
+  const leaves = new Set(revisionsIn(results).map(keyOf));
+  return revisions.filter((revision) => leaves.has(keyOf(revision)));
+}
+
+/**
+ * @param {Link} link
+ * @param {Revision[]} revisions
+ * @returns {Promise<Revision[]>}
+ */
+export async function missingOnServer(link, revisions) {
+  if (!revisions.length) return [];
+  try {
+    const diff = await link.http.json(`${link.path}/_revs_diff`, { body: byDocument(revisions), signal: link.signal });
+    return revisions.filter((revision) => isMissing(diff, revision));
+  } catch (error) {
+    // The question only saves work. If the server will not take it, everything counts as missing.
+    if ([400, 413].includes(/** @type {Failure} */ (error).status ?? 0)) return revisions;
+    throw error;
+  }
+}
+
+/**
+ * @template {Revision} T
+ * @param {T[]} revisions
+ * @param {Revision[]} others
+ */
+export function without(revisions, others) {
+  const keys = new Set(others.map(keyOf));
+  return revisions.filter((revision) => !keys.has(keyOf(revision)));
+}

@@ -3,8 +3,8 @@ import { PROFILE, TEAMS, pathOf } from './address.js';
 import { ignore } from './async.js';
 /** @import { Address, Failure, Local, Options } from './types.js' */
 
-/** The version of the _local documents that this package keeps. */
-const FORMAT = 1;
+/** The version of what this package stores. Version 1 had no private revisions, and its client would push them. */
+const FORMAT = 2;
 const CATALOG = '_local/couchgate-databases';
 
 /**
@@ -14,8 +14,10 @@ const CATALOG = '_local/couchgate-databases';
 const escapeName = (text) => text.replace(/[^a-z0-9_-]/g, (character) => `~${character.charCodeAt(0).toString(36)}~`);
 
 export class Storage {
-  /** @type {Map<string, Local>} */
+  /** @type {Map<string, { address: Address, local: Local }>} */
   #open = new Map();
+  /** @type {(address: Address, local: Local) => void} */
+  #onOpen = ignore;
   /** @type {Promise<unknown>} */
   #catalogWrites = Promise.resolve();
   #PouchDB;
@@ -32,13 +34,25 @@ export class Storage {
    * @returns {Local}
    */
   open(address) {
-    let local = this.#open.get(pathOf(address));
+    let local = this.opened(address);
     if (!local) {
       local = new this.#PouchDB(`${this.name}.${escapeName(address.tenant ?? '')}.${escapeName(address.database)}`);
-      this.#open.set(pathOf(address), local);
+      this.#open.set(pathOf(address), { address, local });
+      this.#onOpen(address, local);
       if (address.database[0] !== '_') this.#setListed(address, true);
     }
     return local;
+  }
+
+  /** The database, if this tab has it open. @param {Address} address */
+  opened(address) {
+    return this.#open.get(pathOf(address))?.local;
+  }
+
+  /** @param {(address: Address, local: Local) => void} action Runs for each open database, now and later. */
+  forEachOpened(action) {
+    this.#onOpen = action;
+    for (const { address, local } of this.#open.values()) action(address, local);
   }
 
   /** The databases on this device, open or not, apart from the profile and the teams. @returns {Promise<Address[]>} */
@@ -66,7 +80,8 @@ export class Storage {
 
   async close() {
     await this.#catalogWrites;
-    await Promise.all([...this.#open.values()].map((local) => local.close().catch(ignore))); // The app may have closed it.
+    await Promise.allSettled([...this.#open.values()].map(({ local }) => updates.get(local)));
+    await Promise.all([...this.#open.values()].map(({ local }) => local.close().catch(ignore))); // The app may have closed it.
     this.#open.clear();
   }
 
@@ -82,6 +97,12 @@ export class Storage {
     return (this.#catalogWrites = this.#catalogWrites.then(() => updateRecord(this.open(TEAMS), CATALOG, change)).catch(ignore));
   }
 }
+
+/**
+ * The indexeddb adapter counts sequences in each tab's memory, so an edit can get one that the push has passed.
+ * @param {any} local
+ */
+export const hasSafeSequences = (local) => local.adapter !== 'indexeddb';
 
 /** For `catch`: makes a 404 undefined. @param {Failure} error */
 export function unlessMissing(error) {
@@ -101,22 +122,30 @@ export async function readRecord(local, id) {
   return record;
 }
 
+/** @type {WeakMap<Local, Promise<unknown>>} A tab's updates take turns, since many at once would mostly conflict. */
+const updates = new WeakMap();
+
 /**
  * @param {Local} local
  * @param {string} id
  * @param {(record: any) => object | false} change Gives the fields to set, or false for none.
  */
-export async function updateRecord(local, id, change) {
-  for (;;) {
-    const record = await readRecord(local, id);
-    const fields = change(record);
-    try {
-      if (fields) await local.put({ ...record, ...fields, _id: id, format: FORMAT });
-      return;
-    } catch (error) {
-      if (/** @type {Failure} */ (error).status !== 409) throw error;
+export function updateRecord(local, id, change) {
+  const update = async () => {
+    for (;;) {
+      const record = await readRecord(local, id);
+      const fields = change(record);
+      try {
+        if (fields) await local.put({ ...record, ...fields, _id: id, format: FORMAT });
+        return;
+      } catch (error) {
+        if (/** @type {Failure} */ (error).status !== 409) throw error;
+      }
     }
-  }
+  };
+  const done = Promise.resolve(updates.get(local)).then(update, update);
+  updates.set(local, done);
+  return done;
 }
 
 /**

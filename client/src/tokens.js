@@ -1,5 +1,6 @@
 // Gets tokens from the app, and makes sure that they are all the same user's.
-import { PROFILE } from './address.js';
+import { PROFILE, TEAMS } from './address.js';
+import { ignore } from './async.js';
 import { replyError, unreachable } from './http.js';
 import { liveDocuments, readRecord, updateRecord } from './storage.js';
 /** @import { Storage } from './storage.js' */
@@ -9,7 +10,11 @@ const ACCOUNT = '_local/couchgate-account';
 
 export class Tokens {
   #options;
-  #storage;
+  #profile;
+  /** @type {Promise<boolean> | undefined} Whether the user has no data here yet. It is unset after the first call of getToken. */
+  #isNew;
+  /** The token that getToken gave at once, when the user had no data here. */
+  #first = '';
   /** @type {Map<boolean, Promise<string>>} The calls of getToken that are under way, by `refresh`. */
   #pending = new Map();
   /** The last token that was found to be the user's. */
@@ -21,7 +26,10 @@ export class Tokens {
    */
   constructor(options, storage) {
     this.#options = options;
-    this.#storage = storage;
+    this.#profile = storage.open(PROFILE);
+    this.#isNew = Promise.all([storage.list(), storage.open(TEAMS).info()]).then(([stored, teams]) => !stored.length && !teams.update_seq, () => false);
+    // Even if the sync is paused, since a later token may be someone else's. By then connect has returned.
+    queueMicrotask(() => this.get().catch(ignore));
   }
 
   /**
@@ -43,6 +51,8 @@ export class Tokens {
    * @returns {Promise<string>}
    */
   async #ask(refresh) {
+    const isNew = this.#isNew;
+    this.#isNew = undefined;
     let token;
     try {
       token = await this.#options.getToken({ refresh });
@@ -51,6 +61,7 @@ export class Tokens {
       // The provider's own error might have a name or a status that ends a replication.
       throw Object.assign(new Error(`could not get a token: ${/** @type {Error} */ (cause)?.message}`, { cause }), { name: 'no_token' });
     }
+    if (await isNew) this.#first = token;
     try {
       if (token !== this.#accepted) await this.#checkAccount(token);
     } catch (error) {
@@ -66,25 +77,31 @@ export class Tokens {
    * @param {string} token
    */
   async #checkAccount(token) {
-    const profile = this.#storage.open(PROFILE);
+    const { url, user, account } = this.#options;
     const subject = subjectOf(token);
-    const known = (await readRecord(profile, ACCOUNT)).subject;
-    if (subject && subject === known) return;
+    const known = await readRecord(this.#profile, ACCOUNT);
+    if (subject && subject === known.subject) return;
+
+    // Until the profile has arrived, the user's id can only be told from the first token.
+    const id = (await liveDocuments(this.#profile))[0]?._id ?? known.id ?? (known.subject && `user_${JSON.parse(known.subject)[1]}`);
+    const names = (/** @type {unknown[]} */ ...candidates) => candidates.includes(account ?? user);
+    // The app's id for its user may mean nothing to the server. Then only a token that came with it is known to be theirs.
+    const trusted = !id && !account && token === this.#first;
+    const sub = subject && JSON.parse(subject)[1];
+    if (subject && !id && (trusted || names(sub, `user_${sub}`))) return updateRecord(this.#profile, ACCOUNT, () => ({ subject }));
 
     // One user can have several subjects, and a device key has none. Only the server can tell.
-    // Until the profile has arrived, the user's id can only be told from the first subject.
-    const id = (await liveDocuments(profile))[0]?._id ?? (known && subject && `user_${JSON.parse(known)[1]}`);
-    if (id) {
-      const response = await fetch(`${this.#options.url}/__users/me`, {
-        headers: { authorization: `Bearer ${token}` },
-        signal: AbortSignal.timeout(60_000),
-      }).catch((cause) => Promise.reject(unreachable(this.#options.url, cause.message, cause)));
-      if (!response.ok) throw await replyError(response);
-      if ((await response.json())._id !== id) {
-        throw Object.assign(new Error(`getToken gave a token of another user than ${this.#options.user}`), { name: 'wrong_user' });
-      }
+    const response = await fetch(`${url}/__users/me`, {
+      headers: { authorization: `Bearer ${token}` },
+      signal: AbortSignal.timeout(60_000),
+    }).catch((cause) => Promise.reject(unreachable(url, cause.message, cause)));
+    if (!response.ok) throw await replyError(response);
+    const me = await response.json();
+    if (id ? me._id !== id : !trusted && !names(me._id, me._id.replace(/^user_/, ''), me.email)) {
+      const advice = id ? '' : `. If ${me._id} is that user, give connect that id as account`;
+      throw Object.assign(new Error(`getToken gave a token of another user than ${user}${advice}`), { name: 'wrong_user' });
     }
-    if (subject) await updateRecord(profile, ACCOUNT, () => ({ subject }));
+    await updateRecord(this.#profile, ACCOUNT, () => ({ id: me._id, ...(subject && { subject }) }));
   }
 }
 

@@ -42,18 +42,24 @@ export interface Revision {
   rev: string;
 }
 
+export interface Refused extends Revision {
+  reason: string;
+  doc: import('../couchgate.js').Doc;
+}
+
 /** An error of the server's has its status, and its name is CouchDB's `error`. */
 export type Failure = Error & { status?: number; retryAfter?: number };
 
 /** What tabs tell each other. A tab hears its own messages too. */
 export type Message =
-  | { type: 'joined' | 'leading' | 'ping' | 'pong' | 'wipe' }
+  | { type: 'joined' | 'leading' | 'ping' | 'pong' | 'wipe' | 'worker' }
+  | { type: 'written'; address: Address }
   | { type: 'wants'; addresses: Address[] }
   | { type: 'pause'; paused: boolean }
   | { type: 'check'; address: Address; ticket: string }
   | { type: 'checked'; ticket: string; error?: import('../couchgate.js').Status['error'] }
   | { type: 'status'; address: Address; status: import('../couchgate.js').Status }
-  | { type: 'refused'; refusal: import('../couchgate.js').Refusal }
+  | { type: 'refused'; address: Address; refusals: Refused[] }
   | { type: 'lost'; unsynced: import('../couchgate.js').Unsynced; ticket: string }
-  | { type: 'handled'; ticket: string; failed: boolean }
+  | { type: 'handled'; ticket: string; heard: boolean; failed: boolean }
   | { type: 'ended'; address: Address; destroyed: boolean; ticket: string };

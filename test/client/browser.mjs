@@ -1,7 +1,7 @@
 // The client in Chromium, with IndexedDB, on a page of another origin.
 import assert from 'node:assert/strict';
 import { finish, newWindow } from '../browser/browser.mjs';
-import { input, until } from '../harness/pouch.mjs';
+import { devToken, input, until } from '../harness/pouch.mjs';
 import { allDone, attachment, numbered, rest, scenario, server, teamOf } from './steps.mjs';
 
 const newDevice = () => newWindow({ origins: [input.url, input.page] });
@@ -225,6 +225,64 @@ await scenario('two accounts share a device', async () => {
   await put(third, 'by-bob');
   await synced(third);
   assert.deepEqual((await bob('GET', `/t/${tenant}/jobs/_all_docs`)).rows.map((row) => row.id), ['by-bob']);
+});
+
+await scenario("a gate in a Worker and one in a tab see each other's writes", async () => {
+  const user = await rest('worker');
+  const token = await devToken(input.url, { sub: 'worker' });
+  const host = await page.context().newPage();
+  await host.goto(input.page);
+  await host.evaluate(({ url, page, token }) => new Promise((resolve, reject) => {
+    const script = `importScripts('${page}/pouchdb.min.js');
+      import('${url}/__client/couchgate.js').then(async ({ connect }) => {
+        const gate = connect({ url: '${url}', PouchDB, user: 'worker', getToken: () => '${token}' });
+        await gate.database('jobs', { tenant: 'worker_personal' }).synced();
+        postMessage('leading');
+      });`;
+    globalThis.worker = Object.assign(new Worker(URL.createObjectURL(new Blob([script], { type: 'text/javascript' }))), { onmessage: () => resolve(), onerror: reject });
+  }), { ...input, token });
+  await synced(await signIn(page, 'worker'));
+  await put(page, 'up');
+  await until('the edit is pushed', () => user('GET', '/jobs/up'));
+  await user('PUT', '/jobs/down', {});
+  await shows(page, 'down');
+  await host.close();
+});
+
+await scenario('the indexeddb adapter is not synced, and its data can be carried over', async () => {
+  await page.goto(input.page);
+  await page.addScriptTag({ url: 'pouchdb.indexeddb.min.js' });
+  const token = await devToken(input.url, { sub: 'adapter' });
+  const result = await page.evaluate(async ({ url, token }) => {
+    const { connect } = await import(`${url}/__client/couchgate.js`);
+    const { PouchDB } = globalThis;
+    const open = (options) => connect({ url, user: 'adapter', getToken: () => token, ...options }).database('jobs', { tenant: 'adapter_personal' });
+    const [before, after] = [open({ PouchDB: PouchDB.defaults({ adapter: 'indexeddb' }) }), open({ PouchDB, prefix: 'moved' })];
+    await before.local.put({ _id: 'a' });
+    const error = await before.synced().catch(({ name }) => name);
+    await before.local.replicate.to(after.local);
+    await after.synced();
+    return [error, before.status.state];
+  }, { url: input.url, token });
+  assert.deepEqual(result, ['unsupported_adapter', 'blocked']);
+  await (await rest('adapter'))('GET', '/jobs/a');
+});
+
+await scenario('storage is asked to last, and the gate closes if it is cleared', async () => {
+  const user = await rest('cleared');
+  const tab = await newDevice();
+  await tab.addInitScript(() => (navigator.storage.persist = async () => (globalThis.askedToPersist = true)));
+  await synced(await signIn(tab, 'cleared'));
+  assert.equal(await tab.evaluate(() => globalThis.askedToPersist), true);
+  await (await tab.context().newCDPSession(tab)).send('Storage.clearDataForOrigin', { origin: input.page, storageTypes: 'indexeddb' });
+  await user('PUT', '/jobs/a', {});
+  assert.deepEqual(await eventually(tab, 'the gate closes', () => events[0]), { wiped: true });
+  assert.deepEqual(await tab.evaluate(async (url) => {
+    const { connect } = await import(`${url}/__client/couchgate.js`);
+    const db = connect({ url, PouchDB: globalThis.PouchDB, user: 'cleared', getToken: () => globalThis.token }).database('jobs', { tenant: 'cleared_personal' });
+    await db.synced();
+    return (await db.local.get('a'))._id;
+  }, input.url), 'a');
 });
 
 await allDone();

@@ -6,7 +6,7 @@ import { PouchDB, devToken, input } from '../harness/pouch.mjs';
 const realFetch = globalThis.fetch;
 
 export const network = {
-  /** The requests so far, as { method, path, body, at }. */
+  /** The requests so far, as { method, path, body, at, signal, send }. The test's own have no signal. */
   seen: [],
   /** May answer a request in the server's place. */
   intercept: undefined,
@@ -14,9 +14,10 @@ export const network = {
 };
 
 globalThis.fetch = async (url, init = {}) => {
-  const request = { method: init.method ?? 'GET', path: String(url).slice(input.url.length), body: init.body, at: Date.now() };
+  const request = { method: init.method ?? 'GET', path: String(url).slice(input.url.length), body: init.body, at: Date.now(), signal: init.signal };
+  request.send = () => realFetch(url, init);
   network.seen.push(request);
-  return (await network.intercept?.(request)) ?? realFetch(url, init);
+  return (await network.intercept?.(request)) ?? request.send();
 };
 
 /** Answers the next requests that match with these replies, one each. An Error is a broken connection. */

@@ -56,7 +56,7 @@ func TestTheArchiveWorksInAnEmptyProject(t *testing.T) {
 	project, archive := newProject(t, "--offline")
 	info, err := os.Stat(archive)
 	require.NoError(t, err)
-	assert.Less(t, info.Size(), int64(15_000))
+	assert.Less(t, info.Size(), int64(20_000))
 
 	// The app's own dependencies are linked, so that the test needs no registry.
 	modules := filepath.Join(harness.Root(t), "node_modules")

@@ -55,13 +55,21 @@ func TestTheClientObeysRules(t *testing.T) {
 	runScript(t, "rules.mjs", doc{}, "--dev", "--app", "jobs")
 }
 
+func TestTheClientLosesNothingInUndoingAndResolving(t *testing.T) {
+	t.Parallel()
+	testdata := filepath.Join(harness.Root(t), "test", "client", "testdata")
+	// A dropped read tests only the client, so one store is enough for it.
+	runScript(t, "undoing.mjs", doc{"dropReads": harness.Soak() || harness.CouchDBURL() == ""}, "--dev", "--app", "jobs", "--app", "notes",
+		"--rules", filepath.Join(testdata, "rules"), "--design-docs", filepath.Join(testdata, "design"))
+}
+
 func TestTheClientSyncsInChromium(t *testing.T) {
 	t.Parallel()
 	files := http.NewServeMux()
 	files.HandleFunc("/{$}", func(w http.ResponseWriter, _ *http.Request) {
 		_, _ = io.WriteString(w, `<!doctype html><script src="pouchdb.min.js"></script>`)
 	})
-	files.Handle("/pouchdb.min.js", http.FileServer(http.Dir(filepath.Join(harness.Root(t), "node_modules", "pouchdb", "dist"))))
+	files.Handle("/{file}", http.FileServer(http.Dir(filepath.Join(harness.Root(t), "node_modules", "pouchdb", "dist"))))
 	page := httptest.NewServer(files)
 	defer page.Close()
 

@@ -1,6 +1,8 @@
 // The client's own replication, from Node. The server takes bodies of 300 KiB.
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
+import { once } from 'node:events';
+import { readFile } from 'node:fs/promises';
 import { connect } from '../../client/couchgate.min.js';
 import { PouchDB, devToken, done, input, local, remote, until } from '../harness/pouch.mjs';
 import { device, failNext, failure, heard, ids, network, ownJobs } from './device.mjs';
@@ -112,6 +114,19 @@ await scenario('a batch that is too large is split, and a document that is too l
   await gate.close();
 });
 
+await scenario('batches are full again after a broken connection', async () => {
+  const gate = device('broken');
+  const jobs = ownJobs(gate, 'broken');
+  failNext(/jobs\/_bulk_docs/, new Error('reset'));
+  await jobs.local.put({ _id: 'a' });
+  await jobs.synced();
+  network.seen = [];
+  await jobs.local.bulkDocs(numbered(6).map((doc) => ({ ...doc, text: 'x'.repeat(250_000) })));
+  await jobs.synced();
+  assert.equal(JSON.parse(network.sent(/jobs\/_bulk_docs/)[0].body).docs.length, 6);
+  await gate.close();
+});
+
 await scenario('over a quota, edits wait while deletions and the pull go on', async () => {
   const [user, gate] = [await rest('quota'), device('quota')];
   const jobs = ownJobs(gate, 'quota');
@@ -180,20 +195,23 @@ await scenario('a pause holds at once, while the last checkpoint is still being 
   const gate = device('pauser');
   const jobs = ownJobs(gate, 'pauser');
   await jobs.synced();
-  let answerCheckpoint;
-  const slowCheckpoint = new Promise((resolve) => (answerCheckpoint = resolve));
-  network.intercept = ({ path }) => (path.includes('/jobs/_local/') ? slowCheckpoint : undefined);
+  let saving;
+  network.intercept = ({ path, signal }) => {
+    if (!path.includes('/jobs/_local/')) return;
+    saving = signal;
+    return once(signal, 'abort').then(() => undefined);
+  };
   await jobs.local.put({ _id: 'before' });
   await jobs.synced();
+  await until('the checkpoint is being saved', () => saving);
 
   gate.pause();
   await jobs.local.put({ _id: 'mine' });
   await user('PUT', '/jobs/theirs', {});
-  await new Promise((resolve) => setTimeout(resolve, 500));
+  await until('the sync gives the checkpoint up', () => saving.aborted);
   assert.deepEqual(await ids(jobs.local), ['before', 'mine']);
   await user('GET', '/jobs/mine', undefined, [404]);
 
-  answerCheckpoint();
   network.intercept = undefined;
   gate.resume();
   await jobs.synced();
@@ -281,6 +299,11 @@ await scenario("a lost team's data is kept until a listener has taken the edits"
   await state(jobs, 'lost');
   await gate.close();
 
+  // Nor does it go while nobody listens.
+  gate = device('careful', { prefix: 'careful' });
+  await state(gate.database('jobs', { tenant }), 'lost');
+  await gate.close();
+
   gate = device('careful', { prefix: 'careful' });
   const lost = heard(gate, 'lost');
   await until('the edits are offered again', () => lost[0].docs[0]._id === 'unsynced');
@@ -340,6 +363,51 @@ await scenario("another user's token is not used, even before the profile has ar
   await jobs.synced();
   token = await devToken(input.url, { sub: 'other' });
   await assert.rejects(jobs.synced(), { name: 'wrong_user' });
+  await gate.close();
+});
+
+await scenario("what was made before any token came goes to its own user's account only", async () => {
+  for (const [sub, options] of [['late', {}], ['aliased', { user: 'row-17', account: 'user_aliased' }]]) {
+    let token;
+    const start = () => device(sub, { prefix: sub, getToken: () => token, ...options });
+    let gate = start();
+    const tenant = await gate.teams.create('Made offline');
+    await gate.database('jobs', { tenant }).local.put({ _id: 'a' });
+    await state(gate.teams, 'offline');
+    token = await devToken(input.url, { sub: 'stranger' });
+    await assert.rejects(gate.teams.synced(), { name: 'wrong_user' });
+    await gate.close();
+    gate = start();
+    await assert.rejects(gate.teams.synced(), { name: 'wrong_user' });
+    token = await devToken(input.url, { sub });
+    await gate.database('jobs', { tenant }).synced();
+    await (await rest(sub))('GET', `/t/${tenant}/jobs/a`);
+    await gate.close();
+  }
+  assert.equal((await (await rest('stranger'))('GET', '/__tenants')).length, 1);
+
+  // An id of the app's own goes with the token that is there from the start.
+  const gate = device('prompt', { user: 'row-18' });
+  await ownJobs(gate, 'prompt').synced();
+  await gate.close();
+});
+
+await scenario('what the first format stored opens whole', async () => {
+  const sample = JSON.parse(await readFile('testdata/format-1.json', 'utf8'));
+  for (const [name, { docs, records }] of Object.entries(sample)) {
+    const db = local(name);
+    for (const doc of docs) await db.bulkDocs([doc], { new_edits: false });
+    for (const record of records) await db.put(record);
+    await db.close();
+  }
+  const gate = device('earlier', { user: 'row-1', prefix: 'sample' });
+  gate.pause();
+  assert.deepEqual((await gate.unsynced()).map(({ docs }) => docs.map((doc) => doc._id)), [['refused', 'waiting']]);
+  const jobs = ownJobs(gate, 'earlier');
+  gate.resume();
+  await jobs.synced();
+  assert.deepEqual((await (await rest('earlier'))('GET', '/jobs/_all_docs')).rows.map((row) => row.id), ['refused', 'synced', 'waiting']);
+  assert.deepEqual(await gate.unsynced(), []);
   await gate.close();
 });
 
