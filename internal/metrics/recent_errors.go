@@ -16,7 +16,7 @@ const (
 	longestReason = 400
 )
 
-// ErrorKind is what failed requests have in common when they are counted together.
+// ErrorKind is what failed requests have in common when they are counted together. Their reasons may differ in numbers.
 type ErrorKind struct {
 	Method, Route string
 	Status        int
@@ -40,11 +40,16 @@ type RecentErrors struct {
 // emailAddress finds what a reason may have quoted from a request. An erased user's must be in no reply.
 var emailAddress = regexp.MustCompile(`[^\s"'@]+(@|%40)[^\s"']+`)
 
+// number finds what differs from one request to the next in the same reason, such as when a token expired.
+var number = regexp.MustCompile(`\d+`)
+
 // Add notes a failed request. Count is ignored.
 func (r *RecentErrors) Add(e RecentError) {
 	e.Reason = emailAddress.ReplaceAllString(e.Reason[:min(len(e.Reason), longestReason)], "(an address)")
 	// These may be parts of a large request, which must not stay in memory for them.
 	e.Method, e.Reason = strings.Clone(e.Method), strings.Clone(strings.ToValidUTF8(e.Reason, ""))
+	kind := e.ErrorKind
+	kind.Reason = number.ReplaceAllString(kind.Reason, "0")
 
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -55,16 +60,26 @@ func (r *RecentErrors) Add(e RecentError) {
 	if e.Status >= 500 {
 		kinds = r.server
 	}
-	e.Count = kinds[e.ErrorKind].Count + 1
-	if kinds[e.ErrorKind] = e; len(kinds) > maxErrorKinds {
-		oldest := e
-		for _, other := range kinds {
-			if other.At.Before(oldest.At) {
-				oldest = other
-			}
-		}
-		delete(kinds, oldest.ErrorKind)
+	e.Count = kinds[kind].Count + 1
+	if kinds[kind] = e; len(kinds) > maxErrorKinds {
+		delete(kinds, leastMissed(kinds))
 	}
+}
+
+// leastMissed returns the oldest kind of the status that has the most, so that a flood of one error pushes out only its like.
+func leastMissed(kinds map[ErrorKind]RecentError) (chosen ErrorKind) {
+	perStatus := map[int]int{}
+	for kind := range kinds {
+		perStatus[kind.Status]++
+	}
+	var most int
+	var oldest time.Time
+	for kind, e := range kinds {
+		if count := perStatus[kind.Status]; count > most || count == most && e.At.Before(oldest) {
+			chosen, most, oldest = kind, count, e.At
+		}
+	}
+	return chosen
 }
 
 // List returns the kinds that were seen in the day before now, the latest first.
