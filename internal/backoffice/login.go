@@ -2,7 +2,6 @@ package backoffice
 
 import (
 	"cmp"
-	"context"
 	"crypto/sha256"
 	"math"
 	"net/http"
@@ -35,7 +34,7 @@ func (s *Service) Login(c echo.Context) error {
 		return err
 	}
 	name := sha256.Sum256([]byte(cmp.Or(email, strings.ToLower(username))))
-	user, err := s.checkPassword(c, name, body.Password, func() (*registry.User, error) { return s.accountFor(ctx, username, email) })
+	user, err := s.checkPassword(c, name, body.Password, func() (candidates, error) { return s.candidatesFor(ctx, username, email) })
 	if err != nil {
 		return err
 	}
@@ -52,9 +51,9 @@ func (s *Service) checkRemember(options wire.LoginRequest) error {
 	return found.err()
 }
 
-// checkPassword returns the user whom find gives, if this is their password, and else errBadLogin. A failure counts
+// checkPassword returns the one among find's users whose password this is, and else errBadLogin. A failure counts
 // against the name and the client's address.
-func (s *Service) checkPassword(c echo.Context, name [sha256.Size]byte, password string, find func() (*registry.User, error)) (*registry.User, error) {
+func (s *Service) checkPassword(c echo.Context, name [sha256.Size]byte, password string, find func() (candidates, error)) (*registry.User, error) {
 	ctx, client := c.Request().Context(), clientAddress(c.Request())
 	if err := s.checkFailures(name, client); err != nil {
 		return nil, err
@@ -64,23 +63,28 @@ func (s *Service) checkPassword(c echo.Context, name [sha256.Size]byte, password
 		return nil, addressQueueError(err)
 	}
 	defer s.logins.Release(client)
-	user, err := find()
+	found, err := find()
 	if err != nil {
 		return nil, err
 	}
-	var credentials registry.Credentials
-	if user != nil {
-		credentials = user.Credentials
-	}
+	var user *registry.User
 	// The failures are checked again here. Otherwise a burst of guesses would all pass the check before the first had failed.
 	err = s.hasher.withSlot(ctx, func() error {
-		if err := s.checkFailures(name, client); err != nil || passwordMatches(password, credentials.PasswordHash) {
+		if err := s.checkFailures(name, client); err != nil {
 			return err
 		}
-		s.countFailure(name, client)
-		return errBadLogin
+		var tried int
+		if user, tried = found.withPassword(password); user == nil {
+			s.countFailure(name, client)
+			return errBadLogin
+		}
+		// This login also showed that the password is not a namesake's. Uncounted, it would allow guesses without end.
+		if tried > 1 {
+			s.nameFailures.Allow(name)
+		}
+		return nil
 	})
-	if err == nil && credentials.Dev && !s.Dev {
+	if err == nil && user.Credentials.Dev && !s.Dev {
 		s.logFor(c).Warn("dev_password_refused", "user", user.ID, "remedy", "The password was set under --dev. Set a new one.")
 		return nil, errBadLogin
 	}
@@ -146,30 +150,4 @@ func (s *Service) countFailure(name [sha256.Size]byte, client netip.Prefix) {
 	if isPublic(client) {
 		s.addressFailures.Allow(client)
 	}
-}
-
-// accountFor returns the one user with a password whom the names match, or nil.
-func (s *Service) accountFor(ctx context.Context, username, email string) (*registry.User, error) {
-	var holder *registry.User
-	if address := cmp.Or(email, username); registry.CheckEmail("", address) == nil {
-		found, err := s.Registry.UserByEmail(ctx, address)
-		if err != nil {
-			return nil, err
-		}
-		if found != nil && found.Credentials.PasswordHash != "" {
-			holder = found
-		}
-	}
-	if email != "" {
-		if holder != nil && username != "" && username != holder.BackOffice.Username && !holder.Email.Is(username) {
-			return nil, nil
-		}
-		return holder, nil
-	}
-	named, err := s.Registry.AccountByUsername(ctx, username)
-	// A username cannot stand in the way of an address's owner, nor a mere claim on an address in the way of a username.
-	if holder != nil && holder.Email.Trusted {
-		return holder, err
-	}
-	return cmp.Or(named, holder), err
 }

@@ -46,12 +46,12 @@ func (s *Service) ChangeOwnPassword(c echo.Context) error {
 	id := ident.CallerOf(ctx).User
 	// The names of logins are in lower case, so no stranger can use up the attempts of this one.
 	name := sha256.Sum256([]byte("Password of " + id))
-	proven, err := s.checkPassword(c, name, body.CurrentPassword, func() (*registry.User, error) {
+	proven, err := s.checkPassword(c, name, body.CurrentPassword, func() (candidates, error) {
 		user, err := s.Registry.FreshUser(ctx, id)
 		if err == nil && (user == nil || user.Credentials.PasswordHash == "") {
 			err = apierr.Forbidden("this user has no password; they sign in through an identity provider")
 		}
-		return user, err
+		return candidates{{user}}, err
 	})
 	if errors.Is(err, errBadLogin) {
 		return errWrongPassword

@@ -5,6 +5,8 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"errors"
+	"slices"
+	"time"
 
 	"couchgate/internal/ident"
 	"couchgate/internal/registry/records"
@@ -15,6 +17,8 @@ import (
 type loginName struct {
 	records.Meta
 	User ident.UserID `json:"user"`
+	// Since is when the user first took the name. Without it, the user counts as among the first.
+	Since time.Time `json:"since,omitzero"`
 }
 
 func (r *Registry) loginNames() *records.Table[loginName, *loginName] {
@@ -37,7 +41,7 @@ func digest(parts ...string) string {
 
 func (r *Registry) storeLoginName(ctx context.Context, name string, user ident.UserID) (*loginName, error) {
 	table := r.loginNames()
-	pointer := &loginName{Meta: records.Meta{DocID: table.DocID(digest(name) + string(user))}, User: user}
+	pointer := &loginName{Meta: records.Meta{DocID: table.DocID(digest(name) + string(user))}, User: user, Since: time.Now().UTC()}
 	if err := table.Put(ctx, pointer); !errors.Is(err, records.ErrStale) {
 		return pointer, err
 	}
@@ -76,23 +80,25 @@ func (r *Registry) UpdateAccount(ctx context.Context, id ident.UserID, change fu
 	})
 }
 
-// AccountByUsername returns the user who has a password and exactly this username, or nil if there is none or there are several.
-func (r *Registry) AccountByUsername(ctx context.Context, username string) (*User, error) {
-	var only *User
-	several := errors.New("several users have the username")
-	err := r.loginNames().Each(ctx, digest(username), func(pointer *loginName) error {
-		user, err := r.FreshUser(ctx, pointer.User)
-		switch {
-		case err != nil || user == nil || user.Deleted() || user.loginName() != username:
-			return err
-		case only != nil:
-			return several
-		}
-		only = user
-		return nil
-	})
-	if errors.Is(err, several) {
-		return nil, nil
+// AccountsByUsername returns the users who have a password and exactly this username. Of more than limit, it
+// returns those who took the name first, so that newcomers cannot push anyone out.
+func (r *Registry) AccountsByUsername(ctx context.Context, username string, limit int) (users []*User, err error) {
+	var pointers []*loginName
+	if err := r.loginNames().Each(ctx, digest(username), func(p *loginName) error { pointers = append(pointers, p); return nil }); err != nil {
+		return nil, err
 	}
-	return only, err
+	slices.SortStableFunc(pointers, func(a, b *loginName) int { return a.Since.Compare(b.Since) })
+	for _, pointer := range pointers {
+		user, err := r.FreshUser(ctx, pointer.User)
+		if err != nil {
+			return nil, err
+		}
+		if user != nil && !user.Deleted() && user.loginName() == username {
+			users = append(users, user)
+		}
+		if len(users) == limit {
+			break
+		}
+	}
+	return users, nil
 }

@@ -1,6 +1,7 @@
 package backoffice_test
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 
@@ -38,7 +39,7 @@ func TestFailedLoginsAllLookTheSame(t *testing.T) {
 	}
 }
 
-func TestLoginNeedsExactlyOneMatch(t *testing.T) {
+func TestLoginNeverChoosesBetweenUsersWithOnePassword(t *testing.T) {
 	o := open(t)
 	first := o.create(t, "sam")
 	o.Get(t, foreign("foreignId", "1", "username", "sam")).Want(201)
@@ -58,6 +59,30 @@ func TestLoginNeedsExactlyOneMatch(t *testing.T) {
 	o.Patch(t, second, doc{"username": "sam@example.com"}).Want(200)
 	assert.Equal(t, first, whoIs(doc{"username": "sam"}))
 	assert.Equal(t, first, whoIs(doc{"username": "sam@example.com"}), "a username must not shut out an address's owner")
+}
+
+func TestThePasswordTellsNamesakesApart(t *testing.T) {
+	o := open(t, "--login-attempts", "0")
+	secret := func(i int) string { return fmt.Sprint("password ", i) }
+	var ids []string
+	for i := range 9 {
+		ids = append(ids, o.Post(t, "/users", doc{"username": "sam", "name": "Sam", "emailAddress": fmt.Sprint(i, "@example.com"), "password": secret(i)}).Want(201).String("id"))
+	}
+	for _, i := range []int{0, 7} {
+		assert.Equal(t, ids[i], o.tryLogin(t, "sam", secret(i)).Want(200).String("userId"))
+	}
+	o.tryLogin(t, "sam", secret(8)).Want(400) // The ninth has their address.
+	assert.Equal(t, ids[8], o.tryLogin(t, "8@example.com", secret(8)).Want(200).String("userId"))
+
+	o.Patch(t, "/users/"+ids[1], doc{"username": "0@example.com"}).Want(200)
+	for _, i := range []int{0, 1} {
+		assert.Equal(t, ids[i], o.tryLogin(t, "0@example.com", secret(i)).Want(200).String("userId"))
+	}
+
+	// A namesake could otherwise try passwords on the others, by setting each as their own.
+	o.server.Restart("--dev", "--app", "notes", "--login-attempts", "1")
+	o.tryLogin(t, "sam", secret(2)).Want(200)
+	o.tryLogin(t, "sam", secret(2)).Want(429)
 }
 
 func TestAPasswordChangeEndsEarlierTokens(t *testing.T) {
