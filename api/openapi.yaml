@@ -36,7 +36,7 @@ paths:
       tags: [users]
       operationId: login
       summary: Trade a password for a token
-      description: Give `username`, `emailAddress` or both. They must match exactly one user who has a password.
+      description: Give `username`, `emailAddress` or both. Among users with one username, the password tells who is meant.
       security: []
       requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/LoginRequest"}}}}
       responses:
@@ -163,12 +163,14 @@ paths:
       tags: [identify]
       operationId: identifyUser
       summary: Create or update the user who has an address
+      description: "With `If-None-Match: *` it only creates."
       x-permissions: [USER_CREATE, USER_UPDATE]
       requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/Identification"}}}}
       responses:
         "200": {$ref: "#/components/responses/OnePrincipal"}
         "201": {$ref: "#/components/responses/OnePrincipal"}
         "400": {$ref: "#/components/responses/NestedError"}
+        "412": {$ref: "#/components/responses/NestedError"}
         default: {$ref: "#/components/responses/NestedError"}
   /api/v1/users/{principalId}:
     parameters:
@@ -220,12 +222,13 @@ paths:
       tags: [identify]
       operationId: defineAttribute
       summary: Define an attribute, or change its type
-      description: Values that users already have stay as they are.
+      description: "Values that users already have stay as they are. With `If-None-Match: *` it only defines, and with `If-Match` and a type it only changes from that type."
       x-permissions: [USER_UPDATE]
       requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/AttributeTyping"}}}}
       responses:
         "200": {description: The definition., content: {application/json: {schema: {$ref: "#/components/schemas/AttributeDefinitionReply"}}}}
         "400": {$ref: "#/components/responses/NestedError"}
+        "412": {$ref: "#/components/responses/NestedError"}
         default: {$ref: "#/components/responses/NestedError"}
     delete:
       tags: [identify]
@@ -312,7 +315,7 @@ paths:
       description: One request looks at up to 10,000 entries, so a page can be short, or empty, and still have `next`.
       x-permissions: [ADMINISTRATOR]
       parameters:
-        - {name: search, in: query, description: "Any part of the action, the actor or a detail, or a document's whole id.", schema: {type: string, maxLength: 1024}}
+        - {name: search, in: query, description: "Any part of the action, the actor, a detail or the name of a user or tenant in it, or a document's whole id.", schema: {type: string, maxLength: 1024}}
         - {name: before, in: query, description: An earlier reply's `next`., schema: {type: string, pattern: "^[0-9A-Z.!-]{1,64}$"}}
         - {$ref: "#/components/parameters/PageSize"}
       responses:
@@ -327,7 +330,7 @@ paths:
       x-permissions: [ADMINISTRATOR]
       parameters:
         - {$ref: "#/components/parameters/Search"}
-        - {$ref: "#/components/parameters/Status"}
+        - {name: status, in: query, schema: {$ref: "#/components/schemas/UserStatusFilter"}}
         - {name: role, in: query, schema: {$ref: "#/components/schemas/RoleName"}}
         - {$ref: "#/components/parameters/Page"}
         - {$ref: "#/components/parameters/PageSize"}
@@ -653,11 +656,13 @@ paths:
       operationId: transferTenant
       summary: Hand a team to one of its members
       security: [{token: []}]
+      parameters: [{$ref: "#/components/parameters/Rev"}]
       requestBody: {required: true, content: {application/json: {schema: {type: object, required: [userId], properties: {userId: {type: string}}}}}}
       responses:
         "200": {$ref: "#/components/responses/Written"}
         "400": {$ref: "#/components/responses/CouchError"}
         "404": {$ref: "#/components/responses/CouchError"}
+        "409": {$ref: "#/components/responses/CouchError"}
         default: {$ref: "#/components/responses/CouchError"}
   /__tenants/{tenantId}/usage:
     parameters: [{$ref: "#/components/parameters/TenantId"}]
@@ -709,21 +714,25 @@ paths:
       tags: [teams]
       operationId: putMember
       summary: Change a member's role or groups, or as an administrator add a member
+      description: "With `If-Match` and the member's `etag` it only changes that membership, and with `If-None-Match: *` it only adds."
       x-permissions: [TENANT_MANAGE]
       requestBody: {required: true, content: {application/json: {schema: {type: object, minProperties: 1, properties: {role: {$ref: "#/components/schemas/TenantRole"}, groups: {$ref: "#/components/schemas/Groups"}}}}}}
       responses:
         "200": {description: The tenant's revision and the member., content: {application/json: {schema: {allOf: [{$ref: "#/components/schemas/Written"}, {$ref: "#/components/schemas/Member"}]}}}}
         "400": {$ref: "#/components/responses/CouchError"}
         "404": {$ref: "#/components/responses/CouchError"}
+        "412": {$ref: "#/components/responses/CouchError"}
         default: {$ref: "#/components/responses/CouchError"}
     delete:
       tags: [teams]
       operationId: removeMember
       summary: Remove a member, or leave
+      description: With `If-Match` and the member's `etag` it only ends that membership.
       x-permissions: [TENANT_MANAGE]
       responses:
         "200": {$ref: "#/components/responses/Written"}
         "404": {$ref: "#/components/responses/CouchError"}
+        "412": {$ref: "#/components/responses/CouchError"}
         default: {$ref: "#/components/responses/CouchError"}
   /__tenants/{tenantId}/invitations:
     parameters: [{$ref: "#/components/parameters/TenantId"}]
@@ -1263,6 +1272,7 @@ components:
     RoleName: {type: string, enum: [ADMIN, USER, GUEST]}
     Permission: {type: string, enum: [USER_CREATE, USER_READ, USER_UPDATE, USER_DELETE, USER_LIST, USER_ROLE_MANAGE, DATA_READ, DATA_WRITE, TENANT_MANAGE, EVENT_READ]}
     StatusFilter: {type: string, enum: [all, active, deleted], default: all}
+    UserStatusFilter: {type: string, enum: [all, active, suspended, deleted], default: all}
     Name: {type: string, minLength: 1, maxLength: 255, description: "Not blank, and without control characters."}
     Email: {type: string, minLength: 1, maxLength: 320, description: One bare address. It is trimmed and lower-cased.}
     Password: {type: string, format: password, minLength: 1, maxLength: 1024}
@@ -1600,9 +1610,10 @@ components:
     TenantSummary:
       type: object
       additionalProperties: false
-      required: [id, name, personal, applicationId, ownerId, ownerName, memberCount, metadata, deleted, createdAt, updatedAt]
+      required: [id, rev, name, personal, applicationId, ownerId, ownerName, memberCount, metadata, deleted, createdAt, updatedAt]
       properties:
         id: {type: string}
+        rev: {type: string, description: Its `_rev` in `/__tenants`.}
         name: {type: string}
         personal: {type: boolean}
         applicationId: {type: string}
@@ -1674,9 +1685,10 @@ components:
         details: {type: object, additionalProperties: {type: string}}
     AuditPage:
       type: object
-      required: [data, next, keptDays]
+      required: [data, names, next, keptDays]
       properties:
         data: {type: array, items: {$ref: "#/components/schemas/AuditEntry"}}
+        names: {type: object, additionalProperties: {type: string}, description: "The present names of the users, tenants and API keys on this page, by id."}
         next: {type: string, nullable: true, description: Null at the trail's end.}
         keptDays: {type: integer}
     DatabaseList: {type: object, required: [data], properties: {data: {type: array, items: {$ref: "#/components/schemas/Database"}}}}
@@ -1835,12 +1847,13 @@ components:
         _id: {type: string, description: "For a new team, `tenant_` and 16 to 64 of a-z, 0-9 and -."}
         _rev: {type: string, description: "If given, it must be the current one."}
         name: {$ref: "#/components/schemas/Name"}
-        userId: {type: string, description: The owner of a team that an API key makes.}
+        userId: {type: string, description: The owner of a team that an API key or an administrator makes.}
         metadata: {type: object, nullable: true}
     Member:
       type: object
-      required: [userId, name, role, joinedAt]
+      required: [userId, name, role, joinedAt, etag]
       properties:
+        etag: {type: string, description: "For `If-Match`. It changes with the role and the groups, and on joining again."}
         userId: {type: string}
         name: {type: string}
         role: {$ref: "#/components/schemas/TenantRole"}

@@ -20,10 +20,13 @@ func (t ownersTable) create(ctx context.Context, id string, fill func(record) er
 	return t.createFor(ctx, t.owner, id, fill)
 }
 
-// forOwner takes userId out of the team that an API key posts, and returns the table that creates it for that user.
+// forOwner takes userId out of the team that an API key or an administrator posts, and returns the table that creates
+// it for that user. key is nil for an administrator.
 func (t *tenantTable) forOwner(ctx context.Context, key *ident.Key, doc *document) (table, error) {
-	if err := acl.ManageTenantWithKey(key, ident.TenantID(doc.id)); err != nil {
-		return nil, err
+	if key != nil {
+		if err := acl.ManageTenantWithKey(key, ident.TenantID(doc.id)); err != nil {
+			return nil, err
+		}
 	}
 	errNoOwner := apierr.BadRequest(`field "userId" must name the user who is to own the tenant`)
 	var given string

@@ -3,7 +3,9 @@ package virtual
 import (
 	"cmp"
 	"context"
+	"crypto/sha256"
 	"encoding/json"
+	"fmt"
 	"net/http"
 
 	"github.com/labstack/echo/v4"
@@ -11,6 +13,7 @@ import (
 	"couchgate/acl"
 	"couchgate/internal/ident"
 	"couchgate/internal/protocol/apierr"
+	"couchgate/internal/protocol/precondition"
 	"couchgate/internal/protocol/strictjson"
 	"couchgate/internal/registry"
 )
@@ -23,10 +26,23 @@ type member struct {
 	Role     ident.Role   `json:"role"`
 	JoinedAt string       `json:"joinedAt"`
 	Groups   []string     `json:"groups,omitempty"`
+	ETag     string       `json:"etag"`
 }
 
 func memberReply(user *registry.User, membership registry.Membership) member {
-	return member{user.ID, user.Name, membership.Role, registry.Timestamp(membership.JoinedAt), membership.Groups}
+	return member{user.ID, user.Name, membership.Role, registry.Timestamp(membership.JoinedAt), membership.Groups, etagOf(membership)}
+}
+
+// etagOf changes with the role and the groups, and when the user leaves and joins again. It is empty for no member.
+func etagOf(m registry.Membership) string {
+	if m.Role == "" {
+		return ""
+	}
+	return fmt.Sprintf("%.8x", sha256.Sum256(fmt.Appendf(nil, "%s %d %q", m.Role, m.JoinedAt.UnixMilli(), m.Groups)))
+}
+
+func checkMembership(c echo.Context, m registry.Membership) error {
+	return precondition.Check(c.Request().Header, "this membership", etagOf(m))
 }
 
 // memberChange is the body that sets a member's role, groups or both.
@@ -115,6 +131,9 @@ func (t *tenantTable) putMember(c echo.Context) error {
 		if from == "" && t.record(ctx, tenant).may(acl.AddMember) != nil {
 			return errNoMember
 		}
+		if err := checkMembership(c, tenant.Membership(user.ID)); err != nil {
+			return err
+		}
 		if body.Role != "" || from == "" {
 			if err := cmp.Or(checkRole(body.Role), acl.OnRole(from, body.Role)); err != nil {
 				return err
@@ -154,6 +173,9 @@ func (t *tenantTable) removeMember(c echo.Context) error {
 		if from == "" {
 			return errNoMember
 		}
+		if err := checkMembership(c, tenant.Membership(user)); err != nil {
+			return err
+		}
 		tenant.Remove(user)
 		return acl.OnRole(from, "")
 	}))
@@ -188,6 +210,9 @@ func (t *tenantTable) transfer(c echo.Context) error {
 		return notMember
 	}
 	tenant, err := t.Registry.UpdateTenantAndLink(ctx, found.ID, newOwner.ID, t.checkedChange(ctx, acl.TransferTenant, func(tenant *registry.Tenant) error {
+		if err := checkRev(t.record(ctx, tenant), revOf(c)); err != nil {
+			return err
+		}
 		if tenant.Membership(newOwner.ID).Role == "" {
 			return notMember
 		}

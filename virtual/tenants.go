@@ -165,8 +165,8 @@ func (t *tenantTable) post(c echo.Context) error {
 		return err
 	}
 	ctx := c.Request().Context()
-	if key := ident.CallerOf(ctx).Key; key != nil {
-		if db.table, err = t.forOwner(ctx, key, doc); err != nil {
+	if caller := ident.CallerOf(ctx); caller.Key != nil || caller.Admin && doc.fields["userId"] != nil {
+		if db.table, err = t.forOwner(ctx, caller.Key, doc); err != nil {
 			return err
 		}
 	}

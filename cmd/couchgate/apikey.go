@@ -12,6 +12,7 @@ import (
 
 	"couchgate/acl"
 	"couchgate/internal/config"
+	"couchgate/internal/config/catalog"
 	"couchgate/internal/ident"
 	"couchgate/internal/registry"
 	"couchgate/internal/store"
@@ -45,6 +46,12 @@ func (c *createKeyCommand) AfterApply() error {
 	for _, permission := range c.Permissions {
 		if !slices.Contains(acl.KeyPermissions(), permission) {
 			return fmt.Errorf("--permission: %q is not one of %s", permission, strings.Join(acl.KeyPermissions(), ", "))
+		}
+	}
+	// Which apps there are is a setting of the server, and not known here.
+	for _, app := range c.Apps {
+		if !catalog.Legal(app) {
+			return fmt.Errorf("--only-app: %q is not an app: %s", app, catalog.NamingRule)
 		}
 	}
 	return acl.ScopeAPIKey(c.permissions(), c.scope())

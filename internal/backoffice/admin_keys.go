@@ -9,6 +9,7 @@ import (
 	"couchgate/acl"
 	"couchgate/internal/backoffice/wire"
 	"couchgate/internal/ident"
+	"couchgate/internal/protocol/apierr"
 	"couchgate/internal/registry"
 )
 
@@ -51,6 +52,11 @@ func (s *Service) CreateAPIKey(c echo.Context) error {
 		return err
 	}
 	scope := ident.KeyScope{Apps: valueOf(body.Apps), Tenants: retyped[ident.TenantID](valueOf(body.Tenants))}
+	for _, app := range scope.Apps {
+		if !s.Catalog.TenantsHave(app) {
+			return apierr.BadRequest("the key cannot be limited to %.120q: no --app or --self-service names it", app)
+		}
+	}
 	key, text, err := s.Registry.CreateAPIKey(c.Request().Context(), body.Name, maker.name, permissions, scope)
 	if err != nil {
 		return err

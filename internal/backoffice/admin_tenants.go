@@ -18,7 +18,7 @@ func (s *Service) tenantSummary(ctx context.Context, t *registry.Tenant) (wire.T
 		owner = new(registry.User)
 	}
 	return wire.TenantSummary{
-		ID: string(t.ID), Name: t.Name, Personal: t.Personal, ApplicationID: t.Application, Metadata: objectOf(t.Metadata),
+		ID: string(t.ID), Rev: t.History.Head().String(), Name: t.Name, Personal: t.Personal, ApplicationID: t.Application, Metadata: objectOf(t.Metadata),
 		OwnerID: string(t.Owner), OwnerName: nullIfZero(owner.Name), MemberCount: len(t.Members),
 		Deleted: t.Deleted(), DeletedAt: timestampIfSet(t.DeletedAt),
 		CreatedAt: registry.Timestamp(t.CreatedAt), UpdatedAt: registry.Timestamp(t.UpdatedAt),
@@ -29,7 +29,7 @@ func (s *Service) tenantSummary(ctx context.Context, t *registry.Tenant) (wire.T
 func (s *Service) SearchTenants(c echo.Context, params wire.SearchTenantsParams) error {
 	ctx, page := c.Request().Context(), newestFirst(params.Page, params.PageSize)
 	tenants, total, err := s.index.Tenants(ctx, registry.TenantFilter{
-		Search: strings.TrimSpace(valueOf(params.Search)), Personal: params.Personal, Deleted: deletedFilter(params.Status),
+		Search: strings.TrimSpace(valueOf(params.Search)), Personal: params.Personal, Deleted: deletedFilter(string(valueOf(params.Status))),
 	}, page)
 	if err != nil {
 		return err

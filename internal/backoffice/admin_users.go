@@ -12,11 +12,19 @@ import (
 	"couchgate/internal/registry"
 )
 
-func deletedFilter(status *wire.Status) *bool {
-	if status == nil || *status == wire.StatusFilterAll {
+// deletedFilter reads the parameter status, of users or of tenants.
+func deletedFilter(status string) *bool {
+	if status == "" || status == string(wire.StatusFilterAll) {
 		return nil
 	}
-	return new(*status == wire.StatusFilterDeleted)
+	return new(status == string(wire.StatusFilterDeleted))
+}
+
+func suspendedFilter(status wire.UserStatusFilter) *bool {
+	if status != wire.UserStatusFilterActive && status != wire.UserStatusFilterSuspended {
+		return nil
+	}
+	return new(status == wire.UserStatusFilterSuspended)
 }
 
 func (s *Service) userSummary(u *registry.User) wire.UserSummary {
@@ -46,9 +54,10 @@ func (s *Service) addLastSeen(ctx context.Context, users []wire.UserSummary) err
 
 // SearchUsers lists users, deleted ones too.
 func (s *Service) SearchUsers(c echo.Context, params wire.SearchUsersParams) error {
-	page := newestFirst(params.Page, params.PageSize)
+	page, status := newestFirst(params.Page, params.PageSize), valueOf(params.Status)
 	users, total, err := s.index.Users(c.Request().Context(), registry.UserFilter{
-		Search: searchText(params.Search), Role: ident.ServerRole(valueOf(params.Role)), Deleted: deletedFilter(params.Status),
+		Search: searchText(params.Search), Role: ident.ServerRole(valueOf(params.Role)),
+		Deleted: deletedFilter(string(status)), Suspended: suspendedFilter(status),
 	}, page)
 	if err != nil {
 		return err

@@ -11,6 +11,7 @@ import (
 
 	"couchgate/internal/backoffice/wire"
 	"couchgate/internal/protocol/apierr"
+	"couchgate/internal/protocol/precondition"
 	"couchgate/internal/registry"
 )
 
@@ -31,7 +32,8 @@ func (s *Service) DefineAttribute(c echo.Context, key string) error {
 	if err != nil {
 		return err
 	}
-	if err := s.Registry.DefineAttribute(c.Request().Context(), key, string(body.Type)); err != nil {
+	check := func(current string) error { return precondition.Check(c.Request().Header, "this attribute", current) }
+	if err := s.Registry.DefineAttribute(c.Request().Context(), key, string(body.Type), check); err != nil {
 		return err
 	}
 	return c.JSON(http.StatusOK, wire.AttributeDefinitionReply{Data: wire.AttributeDefinition{Key: key, Type: body.Type}})

@@ -1,6 +1,7 @@
 package backoffice
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net/http"
@@ -10,6 +11,7 @@ import (
 	"couchgate/internal/backoffice/wire"
 	"couchgate/internal/ident"
 	"couchgate/internal/protocol/apierr"
+	"couchgate/internal/protocol/precondition"
 	"couchgate/internal/registry"
 )
 
@@ -46,7 +48,13 @@ func (s *Service) IdentifyUser(c echo.Context) error {
 	if err != nil {
 		return err
 	}
-	user, created, err := s.upsertByEmail(ctx, body.Email, change)
+	user, created, err := s.upsertByEmail(ctx, body.Email, func(u *registry.User) error {
+		var etag string
+		if u.Stored() {
+			etag = string(u.ID)
+		}
+		return cmp.Or(precondition.Check(c.Request().Header, "a user with this email address", etag), change(u))
+	})
 	if err != nil {
 		return err
 	}

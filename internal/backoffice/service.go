@@ -16,6 +16,7 @@ import (
 	"couchgate/acl"
 	"couchgate/internal/backoffice/events"
 	"couchgate/internal/backoffice/webhooks"
+	"couchgate/internal/config/catalog"
 	"couchgate/internal/ident"
 	"couchgate/internal/limit"
 	"couchgate/internal/metrics"
@@ -51,6 +52,7 @@ type Options struct {
 	TokenTTL     time.Duration
 	AdminSubs    []string
 	Roles        acl.RolePermissions
+	Catalog      catalog.Catalog
 	// App returns the app that a request's path begins with, or "".
 	App func(*http.Request) string
 

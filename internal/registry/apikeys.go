@@ -63,6 +63,13 @@ func (r *Registry) CreateAPIKey(ctx context.Context, name, createdBy string, per
 		if scope.Tenants[i], err = r.ResolveTenant(ctx, string(given)); err != nil {
 			return nil, "", err
 		}
+		tenant, err := r.FreshTenant(ctx, scope.Tenants[i])
+		if err != nil {
+			return nil, "", err
+		}
+		if tenant == nil || tenant.Deleted() {
+			return nil, "", apierr.BadRequest("the key cannot be limited to %.100q: no tenant has this id, or it is deleted", given)
+		}
 	}
 	id := records.NewID()
 	if acl.ReadsEvents(permissions) {

@@ -30,14 +30,16 @@ func (r *Registry) Attributes(ctx context.Context) ([]*Attribute, error) {
 	return all, err
 }
 
-// DefineAttribute adds a definition, or changes its type.
-func (r *Registry) DefineAttribute(ctx context.Context, key, valueType string) error {
+// DefineAttribute adds a definition, or changes its type, if check passes the type that it has, which is "" for none.
+func (r *Registry) DefineAttribute(ctx context.Context, key, valueType string, check func(current string) error) error {
 	defined, err := r.Attributes(ctx)
 	if err != nil {
 		return err
 	}
 	_, _, err = r.attributes().Update(ctx, key, func(a *Attribute) error {
-		switch {
+		switch err := check(a.Type); {
+		case err != nil:
+			return err
 		case a.Type == valueType:
 			return records.ErrUnchanged
 		case !a.Stored() && len(defined) >= maxAttributes:

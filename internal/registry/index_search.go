@@ -14,7 +14,7 @@ import (
 type userEntry struct {
 	id, alias, name, email, username string
 	roles                            []ident.ServerRole
-	deleted, erased                  bool
+	deleted, suspended, erased       bool
 	// folded is the name, email and username without their accents, or empty if they have none.
 	folded string
 }
@@ -29,7 +29,7 @@ func userEntryOf(u *User) userEntry {
 		id: strings.ToLower(string(u.ID)), alias: strings.ToLower(string(u.SignIn.Alias)),
 		name: strings.ToLower(u.Name), email: NormalEmail(u.Email.Address), username: strings.ToLower(u.BackOffice.Username),
 		folded: foldIfAccented(u.Name + "\n" + u.Email.Address + "\n" + u.BackOffice.Username),
-		roles:  u.Roles, deleted: u.Deleted(), erased: u.Erased(),
+		roles:  u.Roles, deleted: u.Deleted(), suspended: u.Suspended(), erased: u.Erased(),
 	}
 }
 
@@ -43,10 +43,10 @@ func tenantEntryOf(t *Tenant) tenantEntry {
 // UserFilter picks users. Case does not matter, and a zero field picks everyone.
 type UserFilter struct {
 	// Search is any part of the name, email, username or id, with or without accents, and Name any part of the name.
-	Search, Name    string
-	Username, Email string
-	Role            ident.ServerRole
-	Deleted         *bool
+	Search, Name       string
+	Username, Email    string
+	Role               ident.ServerRole
+	Deleted, Suspended *bool
 }
 
 // TenantFilter picks tenants, as UserFilter does users. Purged tenants are never picked.
@@ -72,7 +72,7 @@ func (x *Index) Users(ctx context.Context, filter UserFilter, page Page) (users 
 	username, email := strings.ToLower(filter.Username), NormalEmail(filter.Email)
 	x.mu.RLock()
 	ids, total := x.users.page(page, func(e *userEntry) bool {
-		return !e.erased && allows(filter.Deleted, e.deleted) &&
+		return !e.erased && allows(filter.Deleted, e.deleted) && allows(filter.Suspended, e.suspended) &&
 			(filter.Username == "" || e.username == username) &&
 			(filter.Email == "" || e.email == email && email != "") &&
 			(filter.Role == "" || slices.Contains(e.roles, filter.Role)) &&
@@ -98,6 +98,27 @@ func (x *Index) Tenants(ctx context.Context, filter TenantFilter, page Page) (te
 	x.mu.RUnlock()
 	tenants, err = readAll(ctx, ids, x.registry.tenants.Get)
 	return tenants, total, err
+}
+
+// Named returns the ids of the users and tenants that have a text in their name, or a user in their address or username.
+func (x *Index) Named(ctx context.Context, text string) (map[string]bool, error) {
+	if err := x.catchUp(ctx); err != nil {
+		return nil, err
+	}
+	ids, folded := map[string]bool{}, foldAccents(text)
+	x.mu.RLock()
+	defer x.mu.RUnlock()
+	for _, r := range x.users.rows {
+		if e := &r.entry; anyContains(folded, e.name, e.email, e.username, e.folded) {
+			ids[r.id] = true
+		}
+	}
+	for _, r := range x.tenants.rows {
+		if anyContains(folded, r.entry.name, r.entry.folded) {
+			ids[r.id] = true
+		}
+	}
+	return ids, nil
 }
 
 func readAll[T any](ctx context.Context, keys []string, read reader[T]) ([]*T, error) {

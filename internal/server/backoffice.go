@@ -5,6 +5,7 @@ import (
 
 	"couchgate/acl"
 	"couchgate/internal/backoffice"
+	"couchgate/internal/config/catalog"
 	"couchgate/internal/server/routes"
 )
 
@@ -25,7 +26,8 @@ func (a *app) mountBackOffice(e *echo.Echo) {
 		Webhooks: settings.Webhooks, Events: a.eventLog, MaxTenantSize: int64(settings.MaxTenantSize),
 		Authenticate: a.authenticate, Sign: a.authority.Sign, TokenTTL: settings.TokenTTL,
 		AdminSubs: settings.AdminSubs, Roles: acl.RolePermissions(settings.RolePermissions), App: a.proxy.App,
-		Body: a.bodyLimits(), MaxMetadataSize: int(settings.MaxMetadataSize),
+		Catalog: catalog.Catalog{Apps: settings.Apps, SelfService: settings.SelfService},
+		Body:    a.bodyLimits(), MaxMetadataSize: int(settings.MaxMetadataSize),
 		CreateRate: settings.APIRateLimit, LoginFailures: settings.LoginAttempts, MaxDeviceKeys: settings.MaxDeviceKeys,
 	})
 	a.background(service.Run)

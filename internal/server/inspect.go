@@ -41,7 +41,7 @@ func (a *app) inspect(c echo.Context) error {
 		return err
 	}
 
-	action, details := "documents_read", []any{"tenant", tenant, "database", database}
+	action, details := audit.DocumentsRead, []any{"tenant", tenant, "database", database}
 	if inspection.Writes {
 		action, details = "documents_written", append(details, "method", r.Method)
 	}

@@ -1,7 +1,9 @@
 package backoffice_test
 
 import (
+	"encoding/base64"
 	"net/url"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -37,6 +39,23 @@ func TestRecentErrorsHaveTheirRouteAndReason(t *testing.T) {
 	assert.Contains(t, recent.Pluck("data", "reason"), "you are not a member of this tenant")
 	assert.Len(t, recent.Items("data"), 3)
 	assert.NotContains(t, recent.Text(), "example.com")
+
+	t.Run("and expired tokens share a row", func(t *testing.T) {
+		// A token's times are checked before its signature.
+		parts := strings.Split(user.Token, ".")
+		payload, err := base64.RawURLEncoding.DecodeString(parts[1])
+		require.NoError(t, err)
+		for _, exp := range []string{"1000000000", "1100000000", "1200000000"} {
+			parts[1] = base64.RawURLEncoding.EncodeToString(regexp.MustCompile(`"exp":\d+`).ReplaceAll(payload, []byte(`"exp":`+exp)))
+			user.WithToken(strings.Join(parts, ".")).Get(t, "/__tenants").Want(401)
+		}
+		harness.Until(t, "they are counted together", func() bool {
+			recent = o.Get(t, "/api/v1/admin/errors").Want(200)
+			return recent.Int("data.0.count") == 3
+		})
+		assert.Contains(t, recent.String("data.0.reason"), "the token expired at 200")
+		assert.Len(t, recent.Items("data"), 4)
+	})
 }
 
 func TestTheAuditTrailIsStored(t *testing.T) {
@@ -57,7 +76,11 @@ func TestTheAuditTrailIsStored(t *testing.T) {
 	actions := []string{"tenant_created", "tenant_created", "tenant_created", "api_key_created", "tenant_created", "api_key_created", "tenant_created"}
 	require.Equal(t, actions, all.Pluck("data", "action"))
 	assert.Equal(t, "operator", all.String("data.3.actor"))
-	assert.NotContains(t, strings.ToLower(all.Text()), "example")
+	assert.NotContains(t, strings.ToLower(all.At("data").Text()), "example")
+	assert.Subset(t, all.Doc("names"), doc{
+		"user_audit-20200101": "Ann Example", all.String("data.0.details.tenant"): "Ann Example", all.String("data.3.details.key"): "Ann Example",
+	})
+	assert.Len(t, search("search=ann+exam").Items("data"), 4)
 	assert.Len(t, search("search=USER_AUDIT-2020").Items("data"), 4)
 
 	var paged []string
@@ -98,7 +121,7 @@ func TestNoAuditTrailIsStoredUnasked(t *testing.T) {
 	root := server.Client().WithToken(strings.TrimSpace(store.Run(t, "token", "--sub", "root").Want(0).Stdout))
 	root.Post(t, "/__tenants", doc{"name": "Team"}).Want(200)
 	store.Run(t, "apikey", "create", "--name", "key").Want(0)
-	assert.JSONEq(t, `{"data": [], "next": null, "keptDays": 0}`, root.Get(t, "/api/v1/admin/audit").Want(200).Text())
+	assert.JSONEq(t, `{"data": [], "names": {}, "next": null, "keptDays": 0}`, root.Get(t, "/api/v1/admin/audit").Want(200).Text())
 	assert.NotContains(t, root.Get(t, "/__couchdb/_all_dbs").Want(200).Text(), store.Prefix+"$audit")
 }
 

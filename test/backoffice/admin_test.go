@@ -51,6 +51,21 @@ func TestAKeyHasNoMoreThanItsMaker(t *testing.T) {
 		o.Post(t, keys, body).Want(400)
 	}
 
+	root := o.admin(t)
+	team := root.Post(t, "/__tenants", doc{"name": "Team"}).Want(200).String("_id")
+	limited := func(field, value string) *harness.Reply {
+		return root.Post(t, keys, doc{"name": "x", "permissions": []string{"DATA_READ"}, field: []string{value}})
+	}
+	limited("apps", "notes").Want(201)
+	limited("tenants", team).Want(201)
+	root.Delete(t, "/__tenants/"+team).Want(200)
+	for value, field := range map[string]string{"nots": "apps", "*": "apps", "tenant_typo": "tenants", team: "tenants"} {
+		assert.Contains(t, limited(field, value).Want(400).String("error.message"), `cannot be limited to "`+value)
+	}
+	create := []string{"apikey", "create", "--name", "x", "--permission", "DATA_READ"}
+	assert.Contains(t, o.server.Store.Run(t, append(create, "--only-tenant", "typo")...).Want(1).Stderr, "no tenant has this id")
+	assert.Contains(t, o.server.Store.Run(t, append(create, "--only-app", "Notes")...).Want(2).Stderr, "is not an app")
+
 	o.server.Restart("--dev", "--role-permissions", "ADMIN=USER_READ")
 	admin := o.admin(t)
 	admin.Post(t, keys, doc{"name": "x", "permissions": []string{"USER_READ", "USER_DELETE"}}).Want(403)
@@ -95,6 +110,11 @@ func TestAdministratorsSeeUsersTenantsAndTotals(t *testing.T) {
 	assert.True(t, overview.Bool("store.healthy"))
 	assert.Equal(t, harness.CouchDBURL() == "", overview.String("store.kind") == "embedded")
 	assert.Greater(t, overview.Int("instance.requests"), 20)
+
+	admin.Post(t, "/__users/Ann1/suspend", nil).Want(200)
+	for status, want := range map[string]string{"active": "user_root", "suspended": "user_Ann1", "deleted": gone} {
+		assert.Equal(t, []string{want}, admin.Get(t, "/api/v1/admin/users?status="+status).Want(200).Pluck("data", "id"))
+	}
 
 	admin.Post(t, "/__tenants/"+closed+"/purge", nil).Want(200)
 	assert.Empty(t, admin.Get(t, "/api/v1/admin/tenants?status=deleted").Items("data"))

@@ -3,6 +3,7 @@ package backoffice_test
 import (
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
@@ -49,9 +50,14 @@ func TestAnAdministratorInspectsATenantsDocuments(t *testing.T) {
 	t.Run("with an audit line that names them", func(t *testing.T) {
 		byDocument := root.Get(t, "/api/v1/admin/audit?search=a/b").Want(200)
 		assert.Equal(t, []string{"documents_written"}, byDocument.Pluck("data", "action"))
-		read := root.Get(t, "/api/v1/admin/audit?search=documents_read&pageSize=1").Want(200)
+		// Reading the same thing again, as a search does, is in the log alone.
+		logged := strings.Count(server.Log(), "documents_read")
+		root.Get(t, inspected+"/_all_docs?limit=1").Want(200)
+		harness.Until(t, "the read is logged", func() bool { return strings.Count(server.Log(), "documents_read") > logged })
+		read := root.Get(t, "/api/v1/admin/audit?search=documents_read").Want(200)
+		assert.Len(t, read.Items("data"), 4, "the database as stored and as each member, and one document")
 		assert.Equal(t, "user_root", read.String("data.0.actor"))
-		assert.Equal(t, doc{"tenant": team, "database": "jobs", "as": "user_owner"}, read.Doc("data.0.details"))
+		assert.Equal(t, doc{"tenant": team, "database": "jobs", "as": "user_owner"}, read.Doc("data.1.details"))
 		assert.Contains(t, server.Log(), `"method":"PUT","document":"a/b"`)
 	})
 

@@ -27,13 +27,21 @@ func TestAnAdministratorDoesEachTaskOfTheConsole(t *testing.T) {
 			receiver, settings := startReceiver(t), filepath.Join(t.TempDir(), "couchgate.yaml")
 			const hook = "webhooks: [{name: mailer, url: %s/hook, secret: whsec_%032d, app: hooked, types: [document.changed], retry-for: 0s}]"
 			require.NoError(t, os.WriteFile(settings, fmt.Appendf(nil, hook, receiver, 0), 0o600))
-			server := harness.Start(t, "--dev", "--base-path", "/below/here", "--config", settings, "--audit-days", "30",
-				"--rules", filepath.Join(harness.Root(t), "test", "browser", "testdata", "rules"))
-
-			script := harness.StartNode(t, "console/all.mjs", harness.Doc{
+			args := []string{
+				"--dev", "--base-path", "/below/here", "--config", settings, "--audit-days", "30", "--clock-skew", "0s",
+				"--rules", filepath.Join(harness.Root(t), "test", "browser", "testdata", "rules"),
+			}
+			server := harness.Start(t, args...)
+			input := harness.Doc{
 				"chromium": harness.Chromium(t), "url": server.URL, "receiver": receiver,
 				"viewport": viewport, "screenshots": os.Getenv("COUCHGATE_TEST_SCREENSHOTS"),
-			})
+			}
+			// What others change under an open page does not depend on the window's size.
+			if name == "desktop" {
+				input["otherUrl"], input["expired"] = server.Store.Start(t, args...).URL, server.DevToken(t, harness.Doc{"sub": "late", "ttl": 1})
+			}
+
+			script := harness.StartNode(t, "console/all.mjs", input)
 			for step := ""; step != "done"; {
 				step = script.Receive().String("")
 				t.Log(step)

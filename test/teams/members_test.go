@@ -218,7 +218,7 @@ func TestOwnership(t *testing.T) {
 
 	owner.Post(t, crew.path+"/transfer", doc{"userId": "heir"}).Want(200)
 	members := heir.Get(t, crew.path+"/members")
-	assert.Equal(t, doc{"userId": "user_heir", "name": "Heir", "role": "owner", "joinedAt": members.String("1.joinedAt")}, members.Doc("1"))
+	assert.Equal(t, doc{"userId": "user_heir", "name": "Heir", "role": "owner", "joinedAt": members.String("1.joinedAt"), "etag": members.String("1.etag")}, members.Doc("1"))
 	assert.Equal(t, "admin", owner.Get(t, "/__users/me").String("tenants.1.role"))
 	assert.Equal(t, "user_heir", owner.Get(t, crew.path).String("userId"))
 

@@ -124,6 +124,30 @@ func (e StatusFilter) Valid() bool {
 	}
 }
 
+// Defines values for UserStatusFilter.
+const (
+	UserStatusFilterActive    UserStatusFilter = "active"
+	UserStatusFilterAll       UserStatusFilter = "all"
+	UserStatusFilterDeleted   UserStatusFilter = "deleted"
+	UserStatusFilterSuspended UserStatusFilter = "suspended"
+)
+
+// Valid indicates whether the value is a known member of the UserStatusFilter enum.
+func (e UserStatusFilter) Valid() bool {
+	switch e {
+	case UserStatusFilterActive:
+		return true
+	case UserStatusFilterAll:
+		return true
+	case UserStatusFilterDeleted:
+		return true
+	case UserStatusFilterSuspended:
+		return true
+	default:
+		return false
+	}
+}
+
 // Defines values for Feed.
 const (
 	FeedContinuous  Feed = "continuous"
@@ -258,6 +282,9 @@ type AuditEntry struct {
 type AuditPage struct {
 	Data     []AuditEntry `json:"data"`
 	KeptDays int          `json:"keptDays"`
+
+	// Names The present names of the users, tenants and API keys on this page, by id.
+	Names map[string]string `json:"names"`
 
 	// Next Null at the trail's end.
 	Next nullable.Nullable[string] `json:"next"`
@@ -720,6 +747,9 @@ type TenantSummary struct {
 	OwnerName   nullable.Nullable[string] `json:"ownerName"`
 	Personal    bool                      `json:"personal"`
 
+	// Rev Its `_rev` in `/__tenants`.
+	Rev string `json:"rev"`
+
 	// UpdatedAt Example: 2026-01-31T09:30:00.000Z
 	UpdatedAt Timestamp `json:"updatedAt"`
 }
@@ -824,6 +854,9 @@ type UserPage struct {
 	TotalCount int                    `json:"totalCount"`
 	TotalPages int                    `json:"totalPages"`
 }
+
+// UserStatusFilter defines model for UserStatusFilter.
+type UserStatusFilter string
 
 // UserSummary defines model for UserSummary.
 type UserSummary struct {
@@ -984,7 +1017,7 @@ type UsersError = ErrorResponse
 
 // SearchAuditTrailParams defines parameters for SearchAuditTrail.
 type SearchAuditTrailParams struct {
-	// Search Any part of the action, the actor or a detail, or a document's whole id.
+	// Search Any part of the action, the actor, a detail or the name of a user or tenant in it, or a document's whole id.
 	Search *string `form:"search,omitempty" json:"search,omitempty"`
 
 	// Before An earlier reply's `next`.
@@ -1013,11 +1046,11 @@ type SearchTenantsParams struct {
 // SearchUsersParams defines parameters for SearchUsers.
 type SearchUsersParams struct {
 	// Search Any part of the name, address, username or id, in any case, with or without accents.
-	Search   *Search   `form:"search,omitempty" json:"search,omitempty"`
-	Status   *Status   `form:"status,omitempty" json:"status,omitempty"`
-	Role     *RoleName `form:"role,omitempty" json:"role,omitempty"`
-	Page     *Page     `form:"page,omitempty" json:"page,omitempty"`
-	PageSize *PageSize `form:"pageSize,omitempty" json:"pageSize,omitempty"`
+	Search   *Search           `form:"search,omitempty" json:"search,omitempty"`
+	Status   *UserStatusFilter `form:"status,omitempty" json:"status,omitempty"`
+	Role     *RoleName         `form:"role,omitempty" json:"role,omitempty"`
+	Page     *Page             `form:"page,omitempty" json:"page,omitempty"`
+	PageSize *PageSize         `form:"pageSize,omitempty" json:"pageSize,omitempty"`
 }
 
 // ListFailedDeliveriesParams defines parameters for ListFailedDeliveries.

@@ -12,6 +12,9 @@ import (
 // Message is that of every audit line.
 const Message = "audit"
 
+// DocumentsRead is the action of looking at a tenant's documents. It is the only one that changes nothing.
+const DocumentsRead = "documents_read"
+
 type actorKey struct{}
 
 // WithActor names who acts when it is not a signed-in user, such as an API key.

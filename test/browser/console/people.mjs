@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict';
 import { devToken, input, until } from '../../harness/pouch.mjs';
 import { MARKUP, press, shows, staysText } from '../browser.mjs';
-import { admin, api, card, confirm, dialog, follow, looksRight, page, said, section } from './steps.mjs';
+import { admin, api, card, choose, confirm, dialog, follow, looksRight, page, said, section } from './steps.mjs';
 
 const owner = await devToken(input.url, { sub: 'a/b|é', name: MARKUP });
 const mate = await devToken(input.url, { sub: 'mate', name: 'Teammate' });
@@ -40,7 +40,7 @@ await looksRight('overview');
 // Attribute definitions.
 await section('User Attributes');
 await said('No attributes yet');
-for (const report of ['Attribute defined.', '“seats” is already defined.']) {
+for (const report of ['Attribute defined.', 'This attribute exists already']) {
   await press(page, 'New attribute');
   await dialog.getByLabel('Key').fill('seats');
   await dialog.getByLabel('Type').selectOption('number');
@@ -124,7 +124,7 @@ assert.deepEqual(await roles(), ['owner', 'viewer']);
 await confirm('Remove Teammate', 'Remove', 'Member removed.');
 assert.deepEqual(await roles(), ['owner']);
 await press(page, 'Add member');
-await dialog.getByLabel('User id').fill('user_mate');
+await choose('teamm', 'Teammate');
 await confirm(null, 'Add', 'Member added.');
 await confirm('Hand over to Teammate', 'Hand over', 'Tenant handed over.');
 assert.deepEqual(await roles(), ['admin', 'owner']);

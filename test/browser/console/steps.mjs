@@ -19,6 +19,12 @@ export async function confirm(opener, action, report) {
   await said(report);
 }
 
+/** Finds a person in the open dialog, and chooses them. */
+export async function choose(search, name) {
+  await dialog.getByRole('searchbox').fill(search);
+  await dialog.getByRole('radio', { name }).check();
+}
+
 /**
  * Checks that the page needs no sideways scrolling, and that no name or document has become markup.
  * It also reports to the test, so that on a slow machine each step has the harness's whole patience.

@@ -20,6 +20,8 @@ const (
 type Query struct {
 	// Text is any part of the action, the actor or a detail, in any case, or a document's whole id.
 	Text string
+	// IDs also picks each entry whose actor or detail is one of these.
+	IDs map[string]bool
 	// Before is a position that Search has returned, or "" for the newest.
 	Before string
 	Limit  int
@@ -27,7 +29,7 @@ type Query struct {
 
 func (q Query) matches(e Entry) bool {
 	part := strings.ToLower(q.Text)
-	contains := func(text string) bool { return strings.Contains(strings.ToLower(text), part) }
+	contains := func(text string) bool { return q.IDs[text] || strings.Contains(strings.ToLower(text), part) }
 	if contains(e.Action) || contains(e.Actor) || e.Details["document"] == digestOf(q.Text) {
 		return true
 	}

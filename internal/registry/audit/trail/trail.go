@@ -6,12 +6,16 @@ package trail
 
 import (
 	"context"
+	"crypto/sha256"
+	"fmt"
 	"log/slog"
 	"net/http"
 	"strings"
 	"sync"
 	"time"
 
+	"couchgate/internal/limit"
+	"couchgate/internal/registry/audit"
 	"couchgate/internal/store/couch"
 )
 
@@ -26,7 +30,9 @@ const (
 	maxQueued = 10_000
 
 	// gatherTime lets a busy instance store many entries with one request.
-	gatherTime     = time.Second
+	gatherTime = time.Second
+	// sameReadEvery is how often one person's reading of one thing is stored. A search in the console is dozens of reads.
+	sameReadEvery  = 5 * time.Minute
 	expiryInterval = time.Hour
 	closeTimeout   = 2 * time.Second
 )
@@ -37,6 +43,7 @@ type Trail struct {
 	log   *slog.Logger
 	// queued has an element while entries wait.
 	queued chan struct{}
+	reads  *limit.Rate[[sha256.Size]byte]
 
 	mu    sync.Mutex
 	queue []Entry
@@ -76,7 +83,7 @@ func (a *allowance) take(e Entry, byUser bool) bool {
 
 // New does not call the store.
 func New(store *couch.Store, log *slog.Logger) *Trail {
-	return &Trail{store: store, log: log, queued: make(chan struct{}, 1)}
+	return &Trail{store: store, log: log, queued: make(chan struct{}, 1), reads: limit.NewRate[[sha256.Size]byte](1, sameReadEvery)}
 }
 
 // Keep sets for how many days entries are kept. With 0, none is stored. A server calls it before it serves.
@@ -100,7 +107,7 @@ func (t *Trail) Days() int {
 func (t *Trail) add(e Entry, byUser bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.off {
+	if t.off || e.Action == audit.DocumentsRead && !t.reads.Allow(sha256.Sum256(fmt.Appendf(nil, "%q %q", e.Actor, e.Details))) {
 		return
 	}
 	if len(t.queue) < maxQueued && t.allowed.take(e, byUser) {

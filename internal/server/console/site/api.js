@@ -7,10 +7,12 @@
  * @typedef {User & { principalId: string, issuer: string | null, hasPassword: boolean, activeTenantId: string,
  *   attributes: Record<string, unknown>, externalId?: { scope: string, id: string },
  *   tenants: { id: string, name: string, role: string, joinedAt: string }[] }} UserDetail
- * @typedef {{ id: string, name: string, personal: boolean, applicationId: string, ownerId: string, ownerName: string | null,
+ * @typedef {{ id: string, rev: string, name: string, personal: boolean, applicationId: string, ownerId: string, ownerName: string | null,
  *   memberCount: number, metadata: object, deleted: boolean, deletedAt?: string, createdAt: string }} Tenant
  * @typedef {{ key: string, type: string }} Definition
  * @typedef {{ token: string, id: string, name: string }} Session
+ * @typedef {{ parse?: ((text: string) => unknown) | 'file', ifMatch?: string, ifNew?: boolean }} CallOptions
+ *   The server refuses the write with 412 unless what it replaces has the tag `ifMatch`, or with `ifNew` does not exist.
  */
 
 /** The server's root, which is below --base-path if it has one. */
@@ -28,6 +30,9 @@ export class ApiError extends Error {
     this.status = status;
   }
 }
+
+/** 32 hexadecimal digits. Browsers have crypto.randomUUID only on HTTPS. */
+export const randomId = () => Array.from(crypto.getRandomValues(new Uint8Array(16)), (byte) => byte.toString(16).padStart(2, '0')).join('');
 
 /** @returns {Session | null} It lasts as long as the tab. */
 export const session = () => JSON.parse(sessionStorage.getItem(storageKey) ?? 'null');
@@ -51,13 +56,15 @@ export const path = (parts, ...ids) => String.raw(parts, ...ids.map(encodeURICom
 /**
  * @param {string} method
  * @param {string} target
- * @param {{ body?: unknown, token?: string, parse?: ((text: string) => unknown) | 'file' }} options A body that is a Blob is sent as it is.
+ * @param {CallOptions & { body?: unknown, token?: string }} options A body that is a Blob is sent as it is.
  * @returns {Promise<any>}
  */
-export async function request(method, target, { body, token, parse = JSON.parse }) {
+export async function request(method, target, { body, token, parse = JSON.parse, ifMatch, ifNew }) {
   const file = body instanceof Blob ? body : undefined;
   const headers = new Headers({ Accept: parse === 'file' ? '*/*' : 'application/json' });
   if (token) headers.set('Authorization', `Bearer ${token}`);
+  if (ifMatch) headers.set('If-Match', `"${ifMatch}"`);
+  if (ifNew) headers.set('If-None-Match', '*');
   if (body !== undefined) headers.set('Content-Type', file ? file.type || 'application/octet-stream' : 'application/json');
   const signal = file || parse === 'file' ? undefined : AbortSignal.timeout(TIMEOUT); // A file takes as long as its size needs.
   let response, reply;
@@ -89,12 +96,12 @@ function reasonOf(reply) {
  * @param {string} method
  * @param {string} target
  * @param {unknown} [body]
- * @param {((text: string) => unknown) | 'file'} [parse]
+ * @param {CallOptions} [options]
  */
-export async function call(method, target, body, parse) {
+export async function call(method, target, body, options) {
   const token = session()?.token;
   try {
-    return await request(method, target, { body, token, parse });
+    return await request(method, target, { ...options, body, token });
   } catch (error) {
     if (error instanceof ApiError && token && token === session()?.token) {
       if (error.status === 401) setSession(null, `Your session has ended. ${error.message}`);
@@ -106,6 +113,15 @@ export async function call(method, target, body, parse) {
   }
 }
 
+/**
+ * For `catch`: gives the store's "Document update conflict" the words of the task at hand.
+ * @param {string} message
+ * @returns {(error: ApiError) => never}
+ */
+export const onConflict = (message) => (error) => {
+  throw error.status === 409 ? new ApiError(409, message) : error;
+};
+
 /** @param {string} target A route that wraps its answer in `data`. */
 export const data = async (target) => (await call('GET', target)).data;
 
@@ -113,4 +129,4 @@ export const data = async (target) => (await call('GET', target)).data;
  * @param {string} target
  * @returns {Promise<Blob>}
  */
-export const download = (target) => call('GET', target, undefined, 'file');
+export const download = (target) => call('GET', target, undefined, { parse: 'file' });

@@ -13,7 +13,7 @@ import { tenantsPage } from './pages/tenants.js';
 import { userPage } from './pages/user.js';
 import { usersPage } from './pages/users.js';
 import { webhooksPage } from './pages/webhooks.js';
-import { closeDialogs } from './parts/dialogs.js';
+import { closeDialogs, reopen } from './parts/dialogs.js';
 import { fill, h, icon } from './parts/dom.js';
 import { brand, button, empty, heading } from './parts/widgets.js';
 
@@ -35,25 +35,34 @@ const sections = [
 
 const root = /** @type {HTMLElement} */ (document.getElementById('root'));
 let visit = new AbortController();
+/** @type {{ user: string, hash?: string, frame: HTMLElement, dialogs: HTMLDialogElement[] } | undefined} The last page that was drawn. */
+let shown;
 
 /** @param {Event} [cause] */
 function show(cause) {
-  visit.abort();
-  visit = new AbortController();
-  closeDialogs();
-  const user = session();
+  const [user, dialogs] = [session(), closeDialogs()];
+  // A session that ends under an open dialog leaves it and its page waiting, so that nothing typed is lost.
+  if (!user && shown && dialogs.length > 0) shown = { ...shown, hash: location.hash, dialogs };
+  if (!shown?.dialogs.length) visit.abort();
   if (!user || !usersApi) {
     fill(root, signInPage(cause instanceof CustomEvent ? cause.detail : undefined));
     root.querySelector('main')?.focus({ preventScroll: true });
     scrollTo(0, 0);
     return;
   }
+  if (shown?.dialogs.length && shown.user === user.id && shown.hash === location.hash) {
+    fill(root, shown.frame);
+    shown.dialogs.splice(0).forEach(reopen);
+    return;
+  }
 
+  visit.abort();
+  visit = new AbortController();
   const { name, id, query } = address();
   const section = sections.find((candidate) => candidate.name === name);
   const page = (id ? section?.detail : section?.page) ?? missingPage;
   const main = h('main', { tabIndex: -1 }, page({ id, query, left: visit.signal }));
-  fill(root, h('div', 'frame',
+  const frame = h('div', 'frame',
     button('Skip to the page', () => main.focus(), 'skip'),
     h('aside', 'side', brand(),
       h('nav', { ariaLabel: 'Sections' }, sections.flatMap((each) => [
@@ -62,7 +71,9 @@ function show(cause) {
       ])),
       dev && h('p', 'dev', 'Development mode: anyone can sign in as anyone.'),
       h('div', 'account', h('bdi', { title: user.id }, user.name), button('Sign out', () => setSession(null), 'small'))),
-    main));
+    main);
+  fill(root, frame);
+  shown = { user: user.id, frame, dialogs: [] };
   if (cause) {
     main.focus({ preventScroll: true });
     scrollTo(0, 0);

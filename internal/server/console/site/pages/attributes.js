@@ -38,26 +38,21 @@ export function attributesPage() {
   });
 
   const define = () => ask({
-    title: 'New attribute', action: 'Define', done: 'Attribute defined.', after: list.reload,
+    title: 'New attribute', action: 'Define', done: 'Attribute defined.', reload: list.reload,
     content: [
       field('Key', h('input', { name: 'key', required: true, maxLength: 64, pattern: '\\w[\\w.\\-]*', autocomplete: 'off', autocapitalize: 'none' }), 'Letters, digits and _ . -'),
       typeField('string'),
     ],
-    async submit(values) {
-      const key = String(values.get('key'));
-      // The same PUT would change an existing attribute's type without a word.
-      if ((await data(all)).some((/** @type {Definition} */ other) => other.key === key)) throw new Error(`“${key}” is already defined.`);
-      await call('PUT', all + path`/${key}`, { type: values.get('type') });
-    },
+    submit: (values) => call('PUT', all + path`/${String(values.get('key'))}`, { type: values.get('type') }, { ifNew: true }),
   });
 
   const retype = (/** @type {Definition} */ { key, type }) => ask({
-    title: `Change the type of ${key}`, content: [h('p', {}, valuesStay), typeField(type)], action: 'Save', done: 'Type changed.', after: list.reload,
-    submit: (values) => call('PUT', all + path`/${key}`, { type: values.get('type') }),
+    title: `Change the type of ${key}`, content: [h('p', {}, valuesStay), typeField(type)], action: 'Save', done: 'Type changed.', reload: list.reload,
+    submit: (values) => call('PUT', all + path`/${key}`, { type: values.get('type') }, { ifMatch: type }),
   });
 
   const remove = (/** @type {Definition} */ { key }) => ask({
-    title: `Delete ${key}?`, action: 'Delete', danger: true, done: 'Attribute deleted.', after: list.reload,
+    title: `Delete ${key}?`, action: 'Delete', danger: true, done: 'Attribute deleted.', reload: list.reload,
     content: h('p', {}, `Requests that set it will be refused. ${valuesStay}`),
     submit: () => call('DELETE', all + path`/${key}`),
   });

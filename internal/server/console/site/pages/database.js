@@ -1,6 +1,7 @@
 // One database of a tenant: its documents, as they are stored or as one member sees them.
 import { call, data, path } from '../api.js';
 import { addressOf, contentOf, findDocuments, readRefused } from '../documents.js';
+import { draftOf } from '../drafts.js';
 import { ask, select } from '../parts/dialogs.js';
 import { h } from '../parts/dom.js';
 import { count, moment } from '../parts/format.js';
@@ -76,6 +77,7 @@ function documentTable(place, docs) {
   return table(docs, [
     ['Id', (doc) => h('span', 'badges',
       h('a', { href: addressOf(place, { doc: doc._id }), className: 'id' }, doc._id),
+      draftOf(place, doc._id).get() && badge('Unsaved edit', 'warn'),
       doc._conflicts && badge(count(doc._conflicts.length, 'conflict'), 'bad'),
       doc._attachments && badge(count(Object.keys(doc._attachments).length, 'attachment')))],
     ...commonFields(docs).map((name) => /** @type {[string, (doc: Doc) => string]} */ ([

@@ -1,5 +1,7 @@
 // One document: its content, its conflicts and its attachments.
-import { addressOf, attach, contentOf, parseObject, readAttachment, readVersions, removeVersions, save } from '../documents.js';
+import { onConflict, randomId } from '../api.js';
+import { addressOf, attach, changeAsShown, contentOf, keepVersion, parseObject, readAttachment, readVersions, removeVersions, save } from '../documents.js';
+import { draftOf } from '../drafts.js';
 import { ask, field, form, report, toast } from '../parts/dialogs.js';
 import { h, saveFile } from '../parts/dom.js';
 import { count, size } from '../parts/format.js';
@@ -19,22 +21,29 @@ const MAX_PREVIEWS = 10;
 export function documentPage(place, id, left) {
   /** @type {[string, string]} */
   const back = [place.database, addressOf(place)];
-  /** @type {{ text?: string, base?: string }} What has been typed but not saved, and over which content. It outlasts a change of attachments. */
-  const draft = {};
+  const draft = draftOf(place, id);
   return loaded(async (reload) => {
-    const versions = await readVersions(place, id);
+    const versions = await readVersions(place, id).catch((error) => {
+      if (error.status !== 404 || !draft.get()) throw error;
+    });
+    if (!versions) {
+      return [
+        heading(id, { back }), notice('warn', 'Somebody has deleted this document. Your edit was not saved.'),
+        card('Your edit', h('div', 'body', h('pre', { tabIndex: 0 }, code(draft.get()?.text ?? ''))), discardButton(draft, reload)),
+      ];
+    }
     const [doc] = versions;
     // Design documents come from --design-docs, or from a self-service database's owner.
     const editable = !place.as && !id.startsWith('_design/');
     return [
       heading(id, {
         back, about: ['Revision ', code(doc._rev)], badges: versions.length > 1 && badge(count(versions.length - 1, 'conflict'), 'bad'),
-        actions: editable && button('Delete document', () => remove(place, versions), 'danger'),
+        actions: editable && button('Delete document', () => remove(place, versions, reload), 'danger'),
       }),
       place.as && notice('warn', 'This is what ', code(place.as), ' may read. It cannot be edited here.'),
-      card('Content', h('div', 'body', editable ? editor(place, doc, draft, reload) : json(contentOf(doc)))),
+      card('Content', h('div', 'body', editable ? editor(place, versions, reload) : json(contentOf(doc)))),
       versions.length > 1 && conflicts(place, versions, editable, reload),
-      attachments(place, doc, editable && reload, left),
+      attachments(place, versions, editable && reload, left),
     ];
   }, heading(id, { back })).element;
 }
@@ -54,37 +63,60 @@ function parseContent(text) {
 const contentBox = (value, rows) => h('textarea', { name: 'content', ariaLabel: 'Content as JSON', value, rows, spellcheck: false, autocapitalize: 'none' });
 
 /**
- * @param {Place} place
- * @param {Doc} doc
- * @param {{ text?: string, base?: string }} draft
+ * @param {ReturnType<typeof draftOf>} draft
  * @param {() => Promise<void>} reload
  */
-function editor(place, doc, draft, reload) {
-  const stored = JSON.stringify(contentOf(doc), null, 2);
-  const box = contentBox((draft.base === stored && draft.text) || stored, Math.min(Math.max(stored.split('\n').length + 1, 6), 28));
-  box.oninput = () => Object.assign(draft, { text: box.value, base: stored });
-  return form(box, h('button', 'primary', 'Save'), async () => {
-    const { _id, _rev, _attachments } = doc;
-    await save(place, { ...parseContent(box.value), ...{ _id, _rev, _attachments } }).catch((error) => {
-      throw error.status === 409 ? new Error('Somebody has changed this document since you opened it. Copy your edit, and reload the page.') : error;
+const discardButton = (draft, reload) => button('Discard my edit', () => {
+  draft.discard();
+  return reload();
+});
+
+/**
+ * @param {Place} place
+ * @param {Doc[]} versions
+ * @param {() => Promise<void>} reload
+ */
+function editor(place, versions, reload) {
+  const { _id, _rev, _attachments } = versions[0];
+  const content = contentOf(versions[0]);
+  const [draft, stored] = [draftOf(place, _id), JSON.stringify(content, null, 2)];
+  const { text, base } = draft.get() ?? { text: stored, base: stored };
+  const overtaken = base !== stored;
+  const box = contentBox(text, Math.min(Math.max(text.split('\n').length + 1, 6), 28));
+  const discard = Object.assign(discardButton(draft, reload), { hidden: !draft.get() });
+  box.oninput = () => {
+    discard.hidden = box.value === base;
+    if (discard.hidden) draft.discard();
+    else draft.set({ text: box.value, base });
+  };
+  return form([
+    overtaken && notice('warn', 'The content has changed since you began your edit. This is what is stored, and below it what you typed.'),
+    overtaken && json(content), box,
+  ], [h('button', overtaken ? 'danger' : 'primary', overtaken ? 'Save over it' : 'Save'), discard], async () => {
+    const sent = box.value;
+    const edited = { ...parseContent(sent), _id, _rev, _attachments };
+    await changeAsShown(place, versions, () => save(place, edited)).then(() => {
+      if (box.value === sent) draft.discard();
+      toast('Document saved.');
+    }, (error) => {
+      if (error.status !== 409) throw error;
+      toast(error.message, 'bad');
     });
-    draft.text = undefined;
-    toast('Document saved.');
     await reload();
   });
 }
 
 /** @param {Place} place */
 export function newDocument(place) {
+  const random = randomId(); // The same for each try, so that one whose answer was lost does not make two.
   ask({
     title: 'New document', action: 'Create',
     content: [field('Id', h('input', { name: 'id', autocomplete: 'off', autocapitalize: 'none' }), 'Leave it empty for a random one.'), contentBox('{\n  \n}', 8)],
     async submit(values) {
-      const _id = String(values.get('id')).trim() || Array.from(crypto.getRandomValues(new Uint8Array(16)), (byte) => byte.toString(16).padStart(2, '0')).join('');
+      const _id = String(values.get('id')).trim() || random;
       if (_id.startsWith('_')) throw new Error('An id cannot begin with _.');
-      await save(place, { ...parseContent(String(values.get('content'))), _id }).catch((error) => {
-        throw error.status === 409 ? new Error('A document has this id already.') : error;
-      });
+      await save(place, { ...parseContent(String(values.get('content'))), _id })
+        .catch(onConflict(_id === random ? `An earlier try has made the document, as ${_id}.` : 'A document has this id already.'));
       return _id;
     },
     done: 'Document created.', after: (doc) => location.assign(addressOf(place, { doc })),
@@ -94,12 +126,17 @@ export function newDocument(place) {
 /**
  * @param {Place} place
  * @param {Doc[]} versions
+ * @param {() => Promise<void>} reload
  */
-function remove(place, versions) {
+function remove(place, versions, reload) {
   ask({
     title: `Delete ${versions[0]._id}?`, action: 'Delete', danger: true, done: 'Document deleted.',
     content: h('p', {}, `It leaves every device at its next sync${versions.length > 1 ? ', with its conflicting versions' : ''}.`),
-    submit: () => removeVersions(place, versions), after: () => location.replace(addressOf(place)),
+    submit: () => changeAsShown(place, versions, () => removeVersions(place, versions)), reload,
+    after() {
+      draftOf(place, versions[0]._id).discard();
+      location.replace(addressOf(place));
+    },
   });
 }
 
@@ -111,9 +148,9 @@ function remove(place, versions) {
  */
 function conflicts(place, versions, editable, reload) {
   const keep = (/** @type {Doc} */ kept) => ask({
-    title: 'Keep this version?', action: 'Keep it', done: 'Conflict resolved.', after: reload,
+    title: 'Keep this version?', action: 'Keep it', done: 'Conflict resolved.', reload,
     content: h('p', {}, 'The others are deleted, with their attachments. To merge them, first save the merged content above, and then keep that version.'),
-    submit: () => removeVersions(place, versions.filter((version) => version !== kept)),
+    submit: () => changeAsShown(place, versions, () => keepVersion(place, versions, kept)),
   });
   const names = [...new Set(versions.flatMap((version) => Object.keys(contentOf(version))))];
   const differing = names.filter((name) => new Set(versions.map((version) => JSON.stringify(version[name]))).size > 1);
@@ -129,11 +166,12 @@ function conflicts(place, versions, editable, reload) {
 
 /**
  * @param {Place} place
- * @param {Doc} doc
+ * @param {Doc[]} versions
  * @param {false | (() => Promise<void>)} reload False if they cannot be changed.
  * @param {AbortSignal} left
  */
-function attachments(place, doc, reload, left) {
+function attachments(place, versions, reload, left) {
+  const [doc] = versions;
   const files = Object.entries(doc._attachments ?? {});
   const previewed = files.filter(([, { content_type, length }]) => PREVIEWED.test(content_type) && length <= MAX_PREVIEW_BYTES).slice(0, MAX_PREVIEWS);
 
@@ -149,12 +187,19 @@ function attachments(place, doc, reload, left) {
 
   const fetchFile = (/** @type {string} */ name) => readAttachment(place, doc, name).then((blob) => saveFile(name, blob), (error) => toast(error.message, 'bad'));
   const detach = (/** @type {string} */ name) => ask({
-    title: `Remove ${name}?`, action: 'Remove', danger: true, done: 'Attachment removed.', after: reload || undefined,
+    title: `Remove ${name}?`, action: 'Remove', danger: true, done: 'Attachment removed.', reload: reload || undefined,
     content: h('p', {}, 'It leaves every device at its next sync.'),
-    submit: () => save(place, { ...doc, ...{ _attachments: Object.fromEntries(files.filter(([other]) => other !== name)) } }),
+    submit: () => changeAsShown(place, versions, () => save(place, { ...doc, ...{ _attachments: Object.fromEntries(files.filter(([other]) => other !== name)) } })),
   });
   const picker = h('input', { type: 'file', hidden: true });
-  picker.onchange = () => reload && picker.files?.[0] && report(attach(place, doc, picker.files[0]), 'Attachment saved.', reload);
+  picker.onchange = () => {
+    const file = picker.files?.[0];
+    picker.value = ''; // Else choosing the same file again would be no change.
+    if (!reload || !file) return;
+    const [submit, done] = [() => changeAsShown(place, versions, () => attach(place, doc, file)), 'Attachment saved.'];
+    if (!files.some(([name]) => name === file.name)) report(submit(), done, reload);
+    else ask({ title: `Replace ${file.name}?`, content: h('p', {}, 'The attachment of this name is lost.'), action: 'Replace', danger: true, submit, done, reload });
+  };
 
   return card('Attachments', files.length === 0 ? note('None.') : table(files, [
     ['Name', (file) => h('span', 'entity', previewed.includes(file) && preview(file), h('strong', {}, file[0]))],

@@ -79,7 +79,7 @@ export function keysPage() {
   });
 
   const revoke = (/** @type {Key} */ { id, name }) => ask({
-    title: `Revoke ${name}?`, action: 'Revoke', danger: true, done: 'Key revoked.', after: list.reload,
+    title: `Revoke ${name}?`, action: 'Revoke', danger: true, done: 'Key revoked.', reload: list.reload,
     content: h('p', {}, 'Whatever uses this key is refused from now on. This cannot be undone.'),
     submit: () => call('DELETE', all + path`/${id}`),
   });

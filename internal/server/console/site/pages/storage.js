@@ -1,5 +1,5 @@
 // Tenants by size, and their quotas.
-import { call, path } from '../api.js';
+import { ApiError, call, path } from '../api.js';
 import { ask, field, select } from '../parts/dialogs.js';
 import { h } from '../parts/dom.js';
 import { count, moment, size } from '../parts/format.js';
@@ -23,9 +23,9 @@ function quota({ size: used, maxSize, ownMaxSize }) {
 /**
  * @param {{ id: string, name: string }} tenant
  * @param {Usage} usage
- * @param {() => unknown} after
+ * @param {() => unknown} reload
  */
-function quotaButton({ id, name }, { maxSize, ownMaxSize }, after) {
+function quotaButton({ id, name }, { maxSize, ownMaxSize }, reload) {
   return button('Set quota', () => {
     const unit = /** @type {[string, number]} */ (Object.entries({ GiB: 2 ** 30, MiB: 2 ** 20, KiB: 1024, '': 1 }).find(([, bytes]) => (maxSize ?? 0) % bytes === 0));
     const amount = h('input', { name: 'size', required: true, autocomplete: 'off', value: maxSize ? `${maxSize / unit[1]}${unit[0]}` : '' });
@@ -34,9 +34,14 @@ function quotaButton({ id, name }, { maxSize, ownMaxSize }, after) {
     amount.disabled = kind.value !== 'own';
     const target = path`/__tenants/${id}/quota`;
     ask({
-      title: `Quota of ${name}`, action: 'Save', done: 'Quota saved.', after,
+      title: `Quota of ${name}`, action: 'Save', done: 'Quota saved.', reload,
       content: [field('Quota', kind), field('Size', amount, 'As in 500MiB or 2GiB. Past it, new edits wait on the devices.')],
-      submit: () => (kind.value === 'default' ? call('DELETE', target) : call('PUT', target, { maxSize: kind.value === 'own' ? amount.value.trim() : 0 })),
+      async submit() {
+        /** @type {Usage} */
+        const now = await call('GET', path`/__tenants/${id}/usage`);
+        if (now.maxSize !== maxSize || now.ownMaxSize !== ownMaxSize) throw new ApiError(409, 'Somebody has changed this quota since you opened the page. Look at it again.');
+        await (kind.value === 'default' ? call('DELETE', target) : call('PUT', target, { maxSize: kind.value === 'own' ? amount.value.trim() : 0 }));
+      },
     });
   }, 'small', `of ${name}`);
 }

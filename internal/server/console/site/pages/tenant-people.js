@@ -1,13 +1,16 @@
 // The members and invitations on a tenant's page.
-import { call, path } from '../api.js';
+import { call, onConflict, path } from '../api.js';
 import { ask, field, listField, listOf, reveal, select } from '../parts/dialogs.js';
 import { h } from '../parts/dom.js';
 import { date } from '../parts/format.js';
+import { chosenPerson, personField } from '../parts/person.js';
 import { actor, badge, button, card, entity, loaded, note, soft, table } from '../parts/widgets.js';
 
 /** @typedef {import('../api.js').Tenant} Tenant */
-/** @typedef {{ userId: string, name: string, role: string, groups?: string[], joinedAt: string }} Member */
+/** @typedef {{ userId: string, name: string, role: string, groups?: string[], joinedAt: string, etag: string }} Member */
 /** @typedef {{ id: string, role: string, groups?: string[], email?: string, createdBy: string, expiresAt: string }} Invitation */
+
+export const tenantChanged = onConflict('Somebody has changed this tenant since you opened it. Look at it again.');
 
 /** @param {string} [value] */
 function roleField(value = 'member') {
@@ -24,33 +27,34 @@ const groupBadges = ({ groups }) => groups && h('span', 'badges', groups.map((na
 
 /**
  * @param {Tenant} tenant
- * @param {() => unknown} reloadPage
+ * @param {() => unknown} reload Of the whole page, since a change of members is also a new revision of the tenant.
  */
-export function members(tenant, reloadPage) {
+export function members(tenant, reload) {
   const memberPath = (/** @type {string} */ user) => path`/__tenants/${tenant.id}/members/${user}`;
 
   /** @param {Member} member */
-  function controls({ userId, name, role, groups }) {
+  function controls({ userId, name, role, groups, etag }) {
     const who = name || userId;
+    const asShown = { ifMatch: etag };
     const editGroups = button('Groups', () => ask({
-      title: `Groups of ${who}`, content: groupsField(groups), action: 'Save', done: 'Groups saved.', after: list.reload,
-      submit: (values) => call('PUT', memberPath(userId), { groups: listOf(values, 'groups') }),
+      title: `Groups of ${who}`, content: groupsField(groups), action: 'Save', done: 'Groups saved.', reload,
+      submit: (values) => call('PUT', memberPath(userId), { groups: listOf(values, 'groups') }, asShown),
     }), 'small', `of ${who}`);
     return role === 'owner' ? editGroups : [
       editGroups,
       button('Change role', () => ask({
-        title: `Change the role of ${who}`, content: roleField(role), action: 'Save', done: 'Role changed.', after: list.reload,
-        submit: (values) => call('PUT', memberPath(userId), { role: values.get('role') }),
+        title: `Change the role of ${who}`, content: roleField(role), action: 'Save', done: 'Role changed.', reload,
+        submit: (values) => call('PUT', memberPath(userId), { role: values.get('role') }, asShown),
       }), 'small', `of ${who}`),
       button('Hand over', () => ask({
-        title: `Hand over to ${who}?`, action: 'Hand over', done: 'Tenant handed over.', after: reloadPage,
+        title: `Hand over to ${who}?`, action: 'Hand over', done: 'Tenant handed over.', reload,
         content: h('p', {}, 'They become the owner, and the present owner stays as an admin.'),
-        submit: () => call('POST', path`/__tenants/${tenant.id}/transfer`, { userId }),
+        submit: () => call('POST', path`/__tenants/${tenant.id}/transfer?rev=${tenant.rev}`, { userId }).catch(tenantChanged),
       }), 'small', `to ${who}`),
       button('Remove', () => ask({
-        title: `Remove ${who}?`, action: 'Remove', danger: true, done: 'Member removed.', after: list.reload,
+        title: `Remove ${who}?`, action: 'Remove', danger: true, done: 'Member removed.', reload,
         content: h('p', {}, 'Their sync with this tenant ends at once. What they wrote stays.'),
-        submit: () => call('DELETE', memberPath(userId)),
+        submit: () => call('DELETE', memberPath(userId), undefined, asShown),
       }), 'small danger', who),
     ];
   }
@@ -68,13 +72,9 @@ export function members(tenant, reloadPage) {
   });
 
   const add = () => ask({
-    title: 'Add a member', action: 'Add', done: 'Member added.', after: list.reload,
-    content: [field('User id', h('input', { name: 'user', required: true, autocomplete: 'off' }), 'As on the user’s page.'), roleField()],
-    async submit(values) {
-      const user = String(values.get('user')).trim();
-      await call('GET', path`/__users/${user}`); // Its refusal says that there is no such user.
-      await call('PUT', memberPath(user), { role: values.get('role') });
-    },
+    title: 'Add a member', action: 'Add', done: 'Member added.', reload,
+    content: [personField('Person'), roleField()],
+    submit: (values) => call('PUT', memberPath(chosenPerson(values)), { role: values.get('role') }, { ifNew: true }),
   });
   return card('Members', list.element, !tenant.personal && button('Add member', add, 'small'));
 }
@@ -85,7 +85,7 @@ export function invitations(tenant) {
 
   const revoke = (/** @type {Invitation} */ { id }) => ask({
     title: 'Revoke this invitation?', content: h('p', {}, 'Its token stops working.'),
-    action: 'Revoke', danger: true, done: 'Invitation revoked.', after: list.reload,
+    action: 'Revoke', danger: true, done: 'Invitation revoked.', reload: list.reload,
     submit: () => call('DELETE', target + path`/${id}`),
   });
 

@@ -7,7 +7,7 @@ import { date, number, size } from '../parts/format.js';
 import { auditLink, button, card, code, facts, heading, json, link, loaded, note, notice, table } from '../parts/widgets.js';
 import { databasePage } from './database.js';
 import { usageCard } from './storage.js';
-import { invitations, members } from './tenant-people.js';
+import { invitations, members, tenantChanged } from './tenant-people.js';
 import { kindOf } from './tenants.js';
 
 /** @typedef {import('../api.js').Tenant} Tenant */
@@ -40,14 +40,14 @@ function lifecycle(tenant, reload) {
   const target = path`/__tenants/${tenant.id}`;
   if (tenant.deleted) {
     return [
-      button('Purge', () => purge(tenant), 'danger'),
+      button('Purge', () => purge(tenant, reload), 'danger'),
       button('Restore tenant', () => report(call('POST', `${target}/restore`), 'Tenant restored.', reload), 'primary'),
     ];
   }
   return !tenant.personal && button('Delete tenant', () => ask({
-    title: `Delete ${tenant.name}?`, action: 'Delete', danger: true, done: 'Tenant deleted.', after: reload,
+    title: `Delete ${tenant.name}?`, action: 'Delete', danger: true, done: 'Tenant deleted.', reload,
     content: h('p', {}, 'Its members lose access at once, and it leaves their devices. Its databases are kept, and you can restore it.'),
-    submit: () => call('DELETE', target),
+    submit: () => call('DELETE', target + path`?rev=${tenant.rev}`).catch(tenantChanged),
   }), 'danger');
 }
 
@@ -61,10 +61,13 @@ function exportButton(tenant) {
   return control;
 }
 
-/** @param {Tenant} tenant */
-function purge(tenant) {
+/**
+ * @param {Tenant} tenant
+ * @param {() => unknown} reload
+ */
+function purge(tenant, reload) {
   ask({
-    title: `Purge ${tenant.name}?`, action: 'Erase for good', danger: true,
+    title: `Purge ${tenant.name}?`, action: 'Erase for good', danger: true, reload,
     content: [
       h('p', {}, 'This erases every database of the tenant. It cannot be undone.'),
       typeToConfirm('purge'),

@@ -1,9 +1,10 @@
 // All tenants.
-import { call, data, path, session } from '../api.js';
+import { call, data, path, randomId, session } from '../api.js';
 import { ask, field } from '../parts/dialogs.js';
 import { h } from '../parts/dom.js';
 import { date, number } from '../parts/format.js';
 import { listing } from '../parts/listing.js';
+import { chosenPerson, personField } from '../parts/person.js';
 import { badge, button, entity, heading, link, table } from '../parts/widgets.js';
 
 /** @typedef {import('../api.js').Tenant} Tenant */
@@ -17,6 +18,7 @@ export function tenantsPage(visit) {
     heading('Tenants', { about: 'Each has databases of its own. Every user has a personal one, and may belong to teams.', actions: button('New team', createTeam, 'primary') }),
     listing(visit, {
       section: 'tenants', noun: 'tenant', hint: 'Name, id or owner’s id', none: 'A personal tenant is made at each user’s first sign-in.',
+      statuses: [['active', 'Active'], ['deleted', 'Deleted']],
       filter: { name: 'personal', label: 'Kind', choices: [['', 'Any kind'], ['false', 'Teams'], ['true', 'Personal']] },
       draw: (/** @type {Tenant[]} */ tenants) => table(tenants, [
         ['Tenant', (tenant) => entity('tenants', tenant.id, tenant.name)],
@@ -30,29 +32,21 @@ export function tenantsPage(visit) {
 }
 
 function createTeam() {
+  const _id = `tenant_${randomId()}`; // The same for each try, so that one whose answer was lost does not make two.
   ask({
-    title: 'New team', action: 'Create team', done: 'Team created.', after: (id) => location.assign(path`#/tenants/${id}`),
+    title: 'New team', action: 'Create team', done: 'Team created.', after: () => location.assign(path`#/tenants/${_id}`),
     content: [
       field('Name', h('input', { name: 'name', required: true, maxLength: 255, autocomplete: 'off' })),
-      field('Owner’s user id', h('input', { name: 'owner', autocomplete: 'off', autocapitalize: 'none' }), 'Leave it empty to own the team yourself.'),
+      personField('Owner', 'Leave it empty to own the team yourself.'),
     ],
     async submit(values) {
-      /** @type {import('../api.js').User} */
-      const owner = await data(path`/api/v1/admin/users/${String(values.get('owner')).trim() || 'me'}`);
-      if (owner.deleted) throw new Error('That user is deleted.');
-      const { _id } = await call('POST', '/__tenants', { name: values.get('name') });
-      if (owner.id === session()?.id) return _id;
-      // A team begins as its maker's, so it is handed over.
-      const team = path`/__tenants/${_id}`;
-      try {
-        await call('PUT', team + path`/members/${owner.id}`, { role: 'admin' });
-        await call('POST', `${team}/transfer`, { userId: owner.id });
-      } catch (error) {
-        await call('DELETE', team).then(() => call('POST', `${team}/purge`)).catch(() => {}); // The first error is the one to show.
-        throw error;
-      }
-      await call('DELETE', `${team}/members/me`);
-      return _id;
+      const [name, userId] = [values.get('name'), String(values.get('search')).trim() ? chosenPerson(values) : session()?.id];
+      await call('POST', '/__tenants', { _id, name, userId }).catch(async (error) => {
+        if (error.status !== 409) throw error;
+        /** @type {Tenant} */
+        const made = await data(path`/api/v1/admin/tenants/${_id}`);
+        if (made.name !== name || made.ownerId !== userId) throw new Error(`An earlier try has made the team, as “${made.name}” for ${made.ownerName ?? made.ownerId}.`);
+      });
     },
   });
 }

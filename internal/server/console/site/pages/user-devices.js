@@ -11,7 +11,7 @@ import { button, card, loaded, note, table } from '../parts/widgets.js';
 export function deviceKeys(user) {
   const target = path`/__users/${user.id}/device-keys`;
   const revoke = (/** @type {DeviceKey} */ { id, name }) => ask({
-    title: `Revoke ${name}?`, action: 'Revoke', danger: true, done: 'Device key revoked.', after: list.reload,
+    title: `Revoke ${name}?`, action: 'Revoke', danger: true, done: 'Device key revoked.', reload: list.reload,
     content: h('p', {}, 'That device stops syncing at once, and has to sign in again. It keeps what it holds.'),
     submit: () => call('DELETE', target + path`/${id}`),
   });

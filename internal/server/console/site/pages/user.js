@@ -3,11 +3,12 @@ import { call, data, path, session } from '../api.js';
 import { ask, checkbox, field, report, select } from '../parts/dialogs.js';
 import { h } from '../parts/dom.js';
 import { date, lastSeen } from '../parts/format.js';
+import { nameOf } from '../parts/person.js';
 import { auditLink, badge, button, card, code, entity, facts, heading, loaded, note, table } from '../parts/widgets.js';
 import { accepts } from './attributes.js';
 import { accessButtons, accessNotice } from './user-access.js';
 import { deviceKeys } from './user-devices.js';
-import { nameOf, serverRoles, standing } from './users.js';
+import { serverRoles, standing } from './users.js';
 
 /** @typedef {import('../api.js').UserDetail} User */
 /** @typedef {import('../api.js').Definition} Definition */
@@ -73,7 +74,7 @@ function roles(user, reload) {
     return ask({
       title: held ? 'Remove the ADMIN role?' : 'Make this user an administrator?', action: held ? 'Remove role' : 'Give role', danger: held,
       content: h('p', {}, held ? loss : 'An administrator can read and change every user, tenant and database.'),
-      submit, done, after: reload,
+      submit, done, reload,
     });
   }
   return card('Roles', h('fieldset', { disabled: user.deleted, ariaLabel: 'Roles' }, serverRoles.map((role) => checkbox(
@@ -112,7 +113,7 @@ function editAttributes(user, definitions, reload) {
     return { key, type, control, before: control.value };
   });
   ask({
-    title: 'Edit attributes', action: 'Save', done: 'Attributes saved.', after: reload,
+    title: 'Edit attributes', action: 'Save', done: 'Attributes saved.', reload,
     content: controls.map(({ key, type, control }) => field(key, control, accepts[type])),
     submit() {
       // Only what was changed is sent, so that another writer's values stay. The server coerces the text.

@@ -1,17 +1,15 @@
 // All users.
-import { call, data, path } from '../api.js';
+import { call, path } from '../api.js';
 import { ask, field } from '../parts/dialogs.js';
 import { h } from '../parts/dom.js';
 import { date, lastSeen } from '../parts/format.js';
 import { listing } from '../parts/listing.js';
+import { nameOf } from '../parts/person.js';
 import { badge, button, entity, heading, soft, table } from '../parts/widgets.js';
 
 /** @typedef {import('../api.js').User} User */
 
 export const serverRoles = ['ADMIN', 'USER', 'GUEST'];
-
-/** @param {User} user */
-export const nameOf = (user) => user.name ?? user.username ?? user.email;
 
 /** @param {User} user */
 export function standing(user) {
@@ -25,6 +23,7 @@ export function usersPage(visit) {
     heading('Users', { about: 'Everyone who has signed in, or whom your back end has created.', actions: button('New user', createUser, 'primary') }),
     listing(visit, {
       section: 'users', noun: 'user', hint: 'Name, email, username or id', none: 'A user appears here at their first sign-in.',
+      statuses: [['active', 'Active'], ['suspended', 'Suspended'], ['deleted', 'Deleted']],
       filter: { name: 'role', label: 'Role', choices: [['', 'Any role'], ...serverRoles.map((role) => /** @type {[string, string]} */ ([role, role]))] },
       draw: (/** @type {User[]} */ users) => table(users, [
         ['User', (user) => entity('users', user.id, nameOf(user))],
@@ -51,11 +50,7 @@ function createUser() {
       const { name, email, password, username } = Object.fromEntries(values);
       if (password) return (await call('POST', '/users', { name, emailAddress: email, password, username: username || email })).id;
       if (username) throw new Error('A username needs a password.');
-      // For an address that is taken, identify would change that user.
-      /** @type {User[]} */
-      const similar = await data(path`/api/v1/admin/users?status=active&pageSize=100&search=${String(email)}`);
-      if (similar.some((user) => user.email?.toLowerCase() === String(email).toLowerCase())) throw new Error('Another user has this email address.');
-      return (await call('POST', '/api/v1/users/identify', { name, email })).data.userId;
+      return (await call('POST', '/api/v1/users/identify', { name, email }, { ifNew: true })).data.userId;
     },
   });
 }

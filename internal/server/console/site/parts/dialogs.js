@@ -4,6 +4,9 @@ import { button, notice } from './widgets.js';
 
 /** @typedef {import('./dom.js').Content} Content */
 
+/** The statuses which say that what the page shows is gone, or has changed. */
+const STALE = [404, 409, 412];
+
 /**
  * @param {string} message
  * @param {'' | 'bad'} [tone]
@@ -48,12 +51,16 @@ export function form(content, buttons, submit) {
 /**
  * Opens a dialog that stays until `submit` succeeds or it is cancelled.
  * @param {{ title: string, content: Content, action: string, danger?: boolean, done?: string, cancel?: boolean,
- *   submit: (values: FormData) => Promise<unknown>, after?: (result: any) => unknown }} options
+ *   submit: (values: FormData) => Promise<unknown>, after?: (result: any) => unknown, reload?: () => unknown }} options
+ *   `reload` redraws what the dialog is about: after a success, unless `after` is given, and when that turns out to be stale.
  */
-export function ask({ title, content, action, danger, done, cancel = true, submit, after }) {
+export function ask({ title, content, action, danger, done, cancel = true, submit, reload, after = reload }) {
   const buttons = [cancel && button('Cancel', () => dialog.close()), h('button', danger ? 'danger solid' : 'primary', action)];
   const dialog = open(title, form(content, buttons, async (values) => {
-    const result = await submit(values);
+    const result = await submit(values).catch(async (error) => {
+      if (STALE.includes(error.status)) await reload?.();
+      throw error;
+    });
     dialog.close();
     if (done) toast(done);
     await after?.(result);
@@ -88,9 +95,18 @@ function open(title, content) {
   return dialog;
 }
 
-/** Closes what belongs to a page that is going. */
+/** Closes what belongs to a page that is going, and returns it. */
 export function closeDialogs() {
-  for (const dialog of document.querySelectorAll('dialog')) dialog.close();
+  const dialogs = [...document.querySelectorAll('dialog')].filter((dialog) => dialog.open);
+  for (const dialog of dialogs) dialog.close();
+  return dialogs;
+}
+
+/** @param {HTMLDialogElement} dialog One from closeDialogs. It comes back with what was typed in it. */
+export function reopen(dialog) {
+  dialog.querySelector('.problem')?.replaceChildren();
+  document.body.append(dialog);
+  dialog.showModal();
 }
 
 /**

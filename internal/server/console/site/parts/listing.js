@@ -10,9 +10,6 @@ const TYPING_PAUSE = 200;
 
 /** @typedef {{ name: string, label: string, choices: [value: string, label: string][] }} Filter The empty value leaves it out. */
 
-/** @type {Filter} */
-const status = { name: 'status', label: 'Status', choices: [['', 'Any status'], ['active', 'Active'], ['deleted', 'Deleted']] };
-
 /**
  * @param {string} label
  * @param {string} hint
@@ -63,10 +60,12 @@ export function growingList(read, draw) {
  * A table with a search, filters and pages, all of which the address remembers.
  * @template Row
  * @param {import('../main.js').Visit} visit
- * @param {{ section: 'users' | 'tenants', noun: string, hint: string, filter: Filter, none: string,
+ * @param {{ section: 'users' | 'tenants', noun: string, hint: string, filter: Filter, statuses: Filter['choices'], none: string,
  *   draw: (rows: Row[]) => HTMLElement }} options
  */
-export function listing({ query, left }, { section, noun, hint, filter, none, draw }) {
+export function listing({ query, left }, { section, noun, hint, filter, statuses, none, draw }) {
+  /** @type {Filter} */
+  const status = { name: 'status', label: 'Status', choices: [['', 'Any status'], ...statuses] };
   const { input: search, element: searchElement } = searchBox(`Search ${section}`, hint, query, () => turnTo(1));
   const filters = [filter, status].map(({ name, label, choices }) => {
     const control = select({ name, ariaLabel: label, onchange: () => turnTo(1) }, choices);

@@ -53,12 +53,16 @@ export const soft = (text) => h('span', 'soft', text);
  * @param {string} id
  * @param {string | null} [name]
  */
-export const link = (kind, id, name) => h('a', { href: `#/${kind}/${encodeURIComponent(id)}`, dir: 'auto' }, name || id);
+export const link = (kind, id, name) => h('a', { href: `#/${kind}/${encodeURIComponent(id)}`, dir: 'auto', title: id }, name || id);
 
-/** @param {string} id A user's, an API key's, or "operator". */
-export function actor(id) {
+/**
+ * @param {string} id A user's, an API key's, or "operator".
+ * @param {string} [name]
+ */
+export function actor(id, name) {
   if (id === 'operator') return soft('The command line');
-  return id.startsWith('user_') ? link('users', id) : code(id);
+  if (id.startsWith('user_')) return link('users', id, name);
+  return name ? h('bdi', { title: id }, `The key ${name}`) : code(id);
 }
 
 /** @param {unknown} value */
