@@ -35,7 +35,7 @@ async function start() {
   if (remembered().offline) gate.pause();
   gate.on('refused', onRefused);
   gate.on('lost', onLost);
-  gate.on('closed', forgetUser);
+  gate.on('closed', ({ wiped }) => (wiped ? forgetUser() : location.reload()));
   gate.teams.on('status', drawSync);
   gate.teams.on('status', ({ state }) => state === 'synced' && drawMembers()); // Only the server knows their names.
   gate.teams.local.changes({ live: true, since: 'now' }).on('change', drawTeams);
@@ -123,7 +123,8 @@ async function drawItems(which) {
   view.showItems(items, {
     change: (id, fields) => inTurn(() => changeItem(list.local, id, fields)),
     remove: (id) => inTurn(() => removeItem(list.local, id)),
-    keep: (version) => list.resolve(version._id, version),
+    keep: (version) => list.resolve(version._id, version)
+      .catch((error) => view.notify(error.status === 409 ? 'That item has just changed. Look at it again.' : error.message)),
   });
 }
 
