@@ -457,11 +457,22 @@ paths:
       tags: [admin]
       operationId: replayWebhook
       summary: Send failed events again
-      description: One request works for up to 20 s, and stops early if the first ten all fail.
+      description: One request works for up to 20 s, and stops early if the first ten all fail or the receiver asks for a pause.
       x-permissions: [ADMINISTRATOR]
       parameters: [{$ref: "#/components/parameters/WebhookName"}, {name: eventId, in: query, description: Only this event., schema: {type: string, minLength: 1, maxLength: 64}}]
       responses:
         "200": {description: What happened., content: {application/json: {schema: {$ref: "#/components/schemas/ReplayReply"}}}}
+        "404": {$ref: "#/components/responses/NestedError"}
+        default: {$ref: "#/components/responses/NestedError"}
+  /api/v1/admin/webhooks/{name}/retry:
+    post:
+      tags: [admin]
+      operationId: retryWebhook
+      summary: Try the waiting events again without their pauses, also after a 410
+      x-permissions: [ADMINISTRATOR]
+      parameters: [{$ref: "#/components/parameters/WebhookName"}]
+      responses:
+        "204": {description: The instance that delivers the webhook does so within a second or two.}
         "404": {$ref: "#/components/responses/NestedError"}
         default: {$ref: "#/components/responses/NestedError"}
   /api/v1/admin/webhooks/{name}/test:
@@ -1695,7 +1706,7 @@ components:
     Webhook:
       type: object
       additionalProperties: false
-      required: [name, host, types, app, when, deliveredBy, waiting, failed, lastError]
+      required: [name, host, types, app, when, deliveredBy, waiting, cause, gone, failed, lastError]
       properties:
         name: {type: string}
         host: {type: string, description: "The rest of the URL is not shown, since it may hold a secret."}
@@ -1705,6 +1716,9 @@ components:
         deliveredBy: {type: string, nullable: true, description: The instance that delivers it now.}
         waiting: {type: integer}
         oldestWaitingAt: {$ref: "#/components/schemas/Timestamp"}
+        cause: {type: string, nullable: true, description: "Why the latest attempt failed, while events are retried or held back."}
+        gone: {type: boolean, description: "The receiver answered 410, so nothing is sent until a retry is asked for."}
+        pausedUntil: {$ref: "#/components/schemas/Timestamp"}
         failed: {type: integer, description: Events that are kept for replay.}
         lastError: {type: string, nullable: true, description: Why the newest of those was given up.}
     WebhookList: {type: object, required: [data], properties: {data: {type: array, items: {$ref: "#/components/schemas/Webhook"}}}}
@@ -1898,9 +1912,10 @@ components:
       type: object
       description: Also the body of a webhook.
       additionalProperties: false
-      required: [id, type, tenant]
+      required: [id, type, tenant, timestamp]
       properties:
         id: {type: string, description: The same each time that this event is delivered.}
+        timestamp: {$ref: "#/components/schemas/Timestamp"}
         type: {$ref: "#/components/schemas/EventType"}
         tenant: {type: string, description: "For a user's event, their personal tenant."}
         database: {type: string}

@@ -8,6 +8,7 @@ import (
 	"regexp"
 	"strings"
 
+	"couchgate/internal/backoffice/events"
 	"couchgate/internal/ident"
 	"couchgate/internal/registry"
 	"couchgate/internal/store"
@@ -68,20 +69,43 @@ func (c *importCommand) restoreArchive(ctx context.Context, out terminal) error 
 	}
 	defer b.Close()
 	target := archive.Target{Store: b.Couch, Registry: b.Registry, Shards: c.CouchDBShards, Logger: b.Logger(), Report: report}
-	var refused int
-	if checked.Tenant != nil {
-		refused, err = checked.RestoreTenant(ctx, target, ident.TenantID(c.As))
-	} else {
-		refused, err = checked.RestoreDeployment(ctx, target, c.DBPrefix)
+	var outcome archive.Outcome
+	switch as := ident.TenantID(c.As); {
+	case checked.Tenant == nil:
+		outcome, err = checked.RestoreDeployment(ctx, target, c.DBPrefix)
+	case as == "" || as == checked.Tenant.ID:
+		outcome, err = checked.RestoreTenant(ctx, target, as)
+	default:
+		outcome, err = restoreAsCopy(ctx, checked, target, as)
 	}
 	switch {
 	case err != nil:
 		return err
-	case refused > 0:
+	case outcome.Refused > 0:
 		return errors.New(`the store did not take everything: see the lines that begin with "refused"`)
+	case !outcome.Merged:
+		report.Say("Restored. The store is %s.", b.Description)
+		return nil
 	}
-	report.Say("Restored. The store is %s.", b.Description)
+	report.Say("Merged. Revisions added: %d. The store is %s.", outcome.Added, b.Description)
+	if outcome.Differing > 0 {
+		report.Say("Nothing was rolled back. Documents that differ from the archive, and stay as they are: %d.\n"+
+			"To get the archive's versions, import it as another team, with --as ID.", outcome.Differing)
+	}
 	return nil
+}
+
+// restoreAsCopy restores a tenant beside the original, without firing the webhooks for all that it holds.
+func restoreAsCopy(ctx context.Context, checked *archive.Checked, to archive.Target, as ident.TenantID) (outcome archive.Outcome, err error) {
+	existing, err := to.Registry.FreshTenant(ctx, as)
+	if err != nil {
+		return outcome, err
+	}
+	err = events.OpenLog(to.Store, to.Logger).RecordAsCopy(ctx, as, existing != nil, func() error {
+		outcome, err = checked.RestoreTenant(ctx, to, as)
+		return err
+	})
+	return outcome, err
 }
 
 func describe(report *transfer.Report, checked *archive.Checked) {

@@ -17,12 +17,13 @@ import (
 )
 
 func (commands) Webhooks() kong.Option {
-	return kong.DynamicCommand("webhooks", "Show, test and replay the webhooks of the settings file.", "", &webhooksCommand{})
+	return kong.DynamicCommand("webhooks", "Show, test, retry and replay the webhooks of the settings file.", "", &webhooksCommand{})
 }
 
 type webhooksCommand struct {
 	Status webhookStatusCommand `cmd:"" default:"withargs" help:"Show what waits and what has failed. This is the default."`
 	Test   webhookTestCommand   `cmd:"" help:"Send a signed event of the type webhook.test."`
+	Retry  webhookRetryCommand  `cmd:"" help:"Try the waiting events again without their pauses, also after a 410."`
 	Replay webhookReplayCommand `cmd:"" help:"Send the events again whose delivery was given up."`
 }
 
@@ -55,7 +56,7 @@ func (c *webhookChoice) eachStored(ctx context.Context, out terminal, do func(*w
 	}
 	defer opened.Close()
 	return c.each(func(hook *webhooks.Hook) error {
-		return do(hook, events.OpenLog(opened.Couch))
+		return do(hook, events.OpenLog(opened.Couch, opened.Logger()))
 	})
 }
 
@@ -75,7 +76,13 @@ func (c *webhookStatusCommand) Run(ctx context.Context, out terminal) error {
 		if status.Waiting > 0 {
 			age = time.Since(status.Oldest).Round(time.Second).String()
 		}
-		fmt.Fprintf(table, "%s\t%s\t%d\t%s\t%d\t%s\n", hook.Name, cmp.Or(status.DeliveredBy, "nobody"), status.Waiting, age, status.Failed, cmp.Or(status.LastError, "-"))
+		failure := cmp.Or(status.Cause, status.LastError, "-")
+		if status.Gone {
+			failure += "; stopped until couchgate webhooks retry"
+		} else if !status.PausedUntil.IsZero() {
+			failure += "; paused for " + time.Until(status.PausedUntil).Round(time.Second).String()
+		}
+		fmt.Fprintf(table, "%s\t%s\t%d\t%s\t%d\t%s\n", hook.Name, cmp.Or(status.DeliveredBy, "nobody"), status.Waiting, age, status.Failed, failure)
 		return nil
 	})
 	return errors.Join(err, table.Flush())
@@ -91,6 +98,20 @@ func (c *webhookTestCommand) Run(ctx context.Context, out terminal) error {
 			return err
 		}
 		_, err := fmt.Fprintf(out.stdout, "%s: delivered\n", hook.Name)
+		return err
+	})
+}
+
+type webhookRetryCommand struct {
+	webhookChoice `embed:""`
+}
+
+func (c *webhookRetryCommand) Run(ctx context.Context, out terminal) error {
+	return c.eachStored(ctx, out, func(hook *webhooks.Hook, log *events.Log) error {
+		if err := hook.RetryNow(ctx, log); err != nil {
+			return err
+		}
+		_, err := fmt.Fprintf(out.stdout, "%s: the server tries any waiting events again\n", hook.Name)
 		return err
 	})
 }

@@ -46,6 +46,7 @@ func (s *Service) ListWebhooks(c echo.Context) error {
 		list[i] = wire.Webhook{
 			Name: hook.Name, Host: hook.Host, Types: append([]string{}, hook.Types...), App: hook.App, When: hook.When,
 			DeliveredBy: nullIfZero(status.DeliveredBy), Waiting: status.Waiting, OldestWaitingAt: timestampIfSet(status.Oldest),
+			Cause: nullIfZero(status.Cause), Gone: status.Gone, PausedUntil: timestampIfSet(status.PausedUntil),
 			Failed: status.Failed, LastError: nullIfZero(status.LastError),
 		}
 	}
@@ -96,6 +97,20 @@ func (s *Service) ReplayWebhook(c echo.Context, name wire.WebhookName, params wi
 	}
 	result.LastError = nullIfZero(lastError)
 	return c.JSON(http.StatusOK, wire.ReplayReply{Data: result})
+}
+
+// RetryWebhook has the waiting events tried again without their pauses, also after a 410.
+func (s *Service) RetryWebhook(c echo.Context, name wire.WebhookName) error {
+	hook, err := s.webhook(c, name)
+	if err != nil {
+		return err
+	}
+	ctx := c.Request().Context()
+	if err := hook.RetryNow(ctx, s.Events); err != nil {
+		return err
+	}
+	audit.Record(ctx, s.Logger, "webhook_retried", "webhook", hook.Name)
+	return c.NoContent(http.StatusNoContent)
 }
 
 // TestWebhook sends a test event. A receiver's failure is a result, not an error.

@@ -70,19 +70,19 @@ func (f *file) webhooks() (hooks []*webhooks.Hook, err error) {
 }
 
 func (f *file) webhook(node *yaml.Node) (hook webhooks.Settings, err error) {
-	var types, includeDocs, retryFor string
+	var secrets, types, includeDocs, retryFor string
 	keys := []string{"name", "url", "secret", "app", "when", "types", "include-docs", "retry-for"}
-	values := []*string{&hook.Name, &hook.URL, &hook.Secret, &hook.App, &hook.When, &types, &includeDocs, &retryFor}
+	values := []*string{&hook.Name, &hook.URL, &secrets, &hook.App, &hook.When, &types, &includeDocs, &retryFor}
 	entries, err := f.mapping(node, keys)
 	if err != nil {
 		return hook, err
 	}
 	for i, key := range keys {
-		if *values[i], err = entries[key].text(key == "types", false); err != nil {
+		if *values[i], err = entries[key].text(key == "types" || key == "secret", false); err != nil {
 			return hook, fmt.Errorf("%s: %w", f.label(entries[key]), err)
 		}
 	}
-	hook.Types, hook.RetryFor = splitList(types, ','), defaultRetryFor
+	hook.Secrets, hook.Types, hook.RetryFor = splitList(secrets, ','), splitList(types, ','), defaultRetryFor
 	if includeDocs != "" && entries["include-docs"].value.Decode(&hook.IncludeDocs) != nil {
 		return hook, fmt.Errorf("%s: expected true or false", f.label(entries["include-docs"]))
 	}

@@ -22,10 +22,11 @@ const webhookStartWait = 10 * time.Second
 
 // startEvents runs the event log's recorder and the webhooks. Without a webhook or a key that reads events, nothing is recorded.
 func (a *app) startEvents(ctx context.Context) {
-	log := events.OpenLog(a.backend.Couch)
+	log := events.OpenLog(a.backend.Couch, a.log)
 	a.eventLog, a.events = log, events.NewFeed(log, a.backend.Registry, a.settings.MaxLongpoll)
 	worker := state.Worker{DB: log.State, Log: a.log, Name: a.instanceName()}
 	a.background(events.Recorder{Log: log, Registry: a.backend.Registry, Worker: worker, Always: len(a.settings.Webhooks) > 0}.Run)
+	a.background(func(ctx context.Context) { webhooks.CleanRemoved(ctx, log.State, a.settings.Webhooks, a.log) })
 
 	ctx, cancel := context.WithTimeout(ctx, webhookStartWait)
 	defer cancel()

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
@@ -51,6 +52,13 @@ func summaries(list []events.Event) (lines []string) {
 		lines = append(lines, summary(e))
 	}
 	return lines
+}
+
+func timeOf(t *testing.T, e events.Event) time.Time {
+	t.Helper()
+	at, err := time.Parse(time.RFC3339, e.Timestamp)
+	require.NoError(t, err)
+	return at
 }
 
 // reader follows /__events.

@@ -6,11 +6,14 @@ import (
 	"net/url"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
 
+	"couchgate/internal/backoffice/events"
 	"couchgate/test/harness"
 	"couchgate/test/tap"
 )
@@ -22,7 +25,7 @@ func TestEvents(t *testing.T) {
 	owner, root := server.User(t, "auth0|Owner"), server.Admin(t, "root")
 	owner.Put(t, "/jobs/before", doc{}).Want(201)
 	root.Get(t, "/__users/me").Want(200)
-	assert.Empty(t, store.Seen(`\$events|%24events`), "without a reader, nothing is recorded")
+	assert.Empty(t, store.Seen(`^(PUT|POST) .*(\$|%24)events`), "without a reader, nothing is recorded")
 	key := newKey(t, server, "EVENT_READ,DATA_READ")
 
 	t.Run("begin with what exists", func(t *testing.T) {
@@ -71,6 +74,22 @@ func TestEvents(t *testing.T) {
 		again := feed.until(t, "document.changed own a/b")[0]
 		assert.Equal(t, rev, again.Rev)
 		assert.NotEqual(t, got[0].ID, again.ID, "a receiver that drops repeats must not drop this")
+
+		// Each of these writes is followed by a marker, so that what it gives has arrived.
+		afterPushing := func(id, leaf string) (found []events.Event) {
+			owner.Post(t, "/own/_bulk_docs", doc{"new_edits": false, "docs": []doc{{"_id": id, "_rev": leaf}}}).Want(201)
+			for _, marker := range []string{leaf + id[:1], leaf + id[:1] + "-again"} {
+				owner.Put(t, "/own/"+marker, doc{}).Want(201)
+				found = append(found, feed.until(t, "document.changed own "+marker)...)
+			}
+			return slices.DeleteFunc(found, func(e events.Event) bool { return e.DocID != id })
+		}
+		assert.Empty(t, afterPushing("a/b", "1-0"), "a write to a losing branch is no event")
+		owner.Delete(t, "/own/a%2Fb?rev=1-0").Want(200)
+		first := afterPushing("c", "3-c")
+		assert.Equal(t, first[0].ID, afterPushing("c", "2-b")[0].ID, "a first conflict is at most a repeat")
+		assert.Empty(t, afterPushing("c", "2-a"))
+		assert.WithinDuration(t, time.Now(), timeOf(t, first[0]), time.Hour)
 
 		owner.Delete(t, "/own/a%2Fb?rev="+rev).Want(200)
 		feed.until(t, "document.changed own a/b deleted")

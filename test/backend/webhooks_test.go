@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/httptest"
+	"net/url"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -14,18 +15,22 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/assert"
+	"github.com/stretchr/testify/require"
 
 	"couchgate/internal/backoffice/events"
 	"couchgate/test/harness"
+	"couchgate/test/tap"
 )
 
 const secret = "whsec_dGhpcyBzZWNyZXQgZ3VhcmRzIG9ubHkgdGVzdHM="
 
 // receiver keeps the events that it has answered with a 2xx.
 type receiver struct {
-	URL string
+	URL        string
+	retryAfter atomic.Pointer[string]
 
 	mu       sync.Mutex
 	accepted []events.Event
@@ -45,6 +50,9 @@ func newReceiver(t *testing.T, status func(events.Event) int) *receiver {
 			r.mu.Unlock()
 		}
 		w.Header().Set("Location", "/elsewhere")
+		if wait := r.retryAfter.Load(); wait != nil {
+			w.Header().Set("Retry-After", *wait)
+		}
 		w.WriteHeader(answer)
 	}))
 	t.Cleanup(server.Close)
@@ -90,12 +98,17 @@ func TestTheExampleReceiverVerifiesWhatIsSent(t *testing.T) {
 	ann.Put(t, "/jobs/no-status", doc{}).Want(201)
 	ann.Put(t, "/jobs/done", doc{"status": "closed", "text": "<größer>"}).Want(201)
 	harness.Until(t, "the event is printed", func() bool { return strings.Contains(example.Stdout(), "\n") })
-	assert.Regexp(t, `^\{"id":"evt_\w+","type":"document.changed","tenant":"tenant_ann_personal","database":"jobs","doc_id":"done",`+
+	assert.Regexp(t, `^\{"id":"evt_\w+","type":"document.changed","tenant":"tenant_ann_personal","timestamp":"[\d-]+T[\d:.]+Z","database":"jobs","doc_id":"done",`+
 		`"rev":"1-\w+","deleted":false,"doc":\{.*"text":"<größer>".*\}\}\n$`, example.Stdout())
 
 	assert.Contains(t, server.Store.Run(t, "webhooks", "test", "--config", file).Want(0).Stdout, "delivered")
 	forged := writeFile(t, t.TempDir(), "forged.yaml", "webhooks: [{url: '"+address+"', secret: whsec_"+strings.Repeat("A", 32)+"}]")
 	assert.Contains(t, server.Store.Run(t, "webhooks", "test", "--config", forged).Want(1).Stderr, "answered 401")
+	other := "whsec_" + strings.Repeat("A", 32)
+	for _, secrets := range []string{other + ", " + secret, secret + ", " + other} {
+		rotating := writeFile(t, t.TempDir(), "rotating.yaml", "webhooks: [{url: '"+address+"', secret: ["+secrets+"]}]")
+		server.Store.Run(t, "webhooks", "test", "--config", rotating).Want(0)
+	}
 }
 
 func TestAFailingReceiverLosesNothingAndHoldsUpNoOther(t *testing.T) {
@@ -127,7 +140,7 @@ func TestAFailingReceiverLosesNothingAndHoldsUpNoOther(t *testing.T) {
 		return regexp.MustCompile(`(?s)backlog\{webhook="late"\} 250\n.*age_seconds\{webhook="late"\} [1-9]`).MatchString(metrics.Get(t, "").Text())
 	})
 	harness.Until(t, "the command shows it", func() bool {
-		return regexp.MustCompile(`late +\S+ +250 +\d+s +0 +-\nabandoned +\S+ +0 +- +250 +the receiver answered 307`).MatchString(status())
+		return regexp.MustCompile(`late +\S+ +250 +\d+s +0 +the receiver answered 500\nabandoned +\S+ +0 +- +250 +the receiver answered 307`).MatchString(status())
 	})
 	assert.Contains(t, server.Store.Run(t, "webhooks", "replay", "--config", file).Want(1).Stderr, "failed again")
 	assert.NotContains(t, server.Log()+status(), "hidden", "a URL can hold a secret")
@@ -210,10 +223,141 @@ func TestBadWebhookSettingsAreNamed(t *testing.T) {
 		`names "jbos"`:          settingsFile(t, hook+"; app: jbos"),
 		"give each its own":     settingsFile(t, hook, hook),
 		"secret: expected whse": writeFile(t, t.TempDir(), "a.yaml", "webhooks:\n  - url: "+hook+"\n    secret: hunter2"),
+		"line 1: secret":        writeFile(t, t.TempDir(), "a.yaml", "webhooks: [{url: '"+hook+"', secret: ["+secret+", hunter2]}]"),
 		"expected a list":       writeFile(t, t.TempDir(), "a.yaml", "webhooks:\n  url: "+hook),
 	} {
 		said := store.Run(t, "serve", "--dev", "--app", "jobs", "--config", file).Want(2).Stderr
 		assert.Contains(t, said, cause)
 		assert.NotRegexp(t, "hunter2|"+secret[6:20], said)
 	}
+}
+
+func TestAReceiverCanStopOrPauseItsWebhookUntilARetry(t *testing.T) {
+	t.Parallel()
+	var answer, attempts atomic.Int32
+	r := newReceiver(t, func(events.Event) int { attempts.Add(1); return int(answer.Load()) })
+	file := settingsFile(t, r.URL+"; name: mail; types: document.changed")
+	server := harness.Start(t, "--dev", "--config", file)
+	root, ann := server.Admin(t, "root"), server.User(t, "ann")
+	const list = "/api/v1/admin/webhooks"
+	// refuse has the receiver refuse one event, and then checks that another database's event is held back too.
+	refuse := func(status int32, id string) *harness.Reply {
+		t.Helper()
+		answer.Store(status)
+		attempts.Store(0)
+		ann.Put(t, "/jobs/"+id, doc{}).Want(201)
+		harness.Until(t, "the cause is shown", func() bool {
+			return root.Get(t, list).Want(200).Doc("data.0")["cause"] == fmt.Sprint("the receiver answered ", status)
+		})
+		answer.Store(204)
+		ann.Put(t, "/notes/"+id, doc{}).Want(201)
+		harness.Until(t, "both wait", func() bool { return root.Get(t, list).Int("data.0.waiting") == 2 })
+		return root.Get(t, list)
+	}
+	resumed := func(id string) {
+		t.Helper()
+		r.await(t, "document.changed jobs "+id)
+		r.await(t, "document.changed notes "+id)
+		assert.EqualValues(t, 3, attempts.Load())
+		harness.Until(t, "all is well", func() bool {
+			shown := root.Get(t, list)
+			return shown.Doc("data.0")["cause"] == nil && shown.Int("data.0.waiting") == 0
+		})
+	}
+
+	assert.True(t, refuse(410, "gone").Bool("data.0.gone"))
+	server.Restart()
+	harness.Until(t, "it is taken up again", func() bool { return root.Get(t, list).Doc("data.0")["deliveredBy"] != nil })
+	assert.Contains(t, server.Store.Run(t, "webhooks", "--config", file).Want(0).Stdout, "answered 410; stopped until")
+	assert.Empty(t, r.events())
+	server.Store.Run(t, "webhooks", "retry", "--config", file).Want(0)
+	resumed("gone")
+
+	r.retryAfter.Store(new("1800"))
+	until, err := time.Parse(time.RFC3339, refuse(429, "busy").String("data.0.pausedUntil"))
+	require.NoError(t, err)
+	assert.WithinDuration(t, time.Now().Add(30*time.Minute), until, 5*time.Minute)
+	assert.Empty(t, r.events()[2:])
+	ann.Post(t, list+"/mail/retry", nil).Want(403)
+	root.Post(t, list+"/mail/retry", nil).Want(204)
+	resumed("busy")
+
+	// A pause ends by itself, and not before its time.
+	until = time.Now().Add(3 * time.Second).Truncate(time.Second)
+	r.retryAfter.Store(new(until.UTC().Format(http.TimeFormat)))
+	answer.Store(503)
+	attempts.Store(0)
+	ann.Put(t, "/jobs/soon", doc{}).Want(201)
+	harness.Until(t, "it is tried again", func() bool { return attempts.Load() > 1 })
+	assert.False(t, time.Now().Before(until))
+}
+
+func TestACopyOfATenantFiresNoWebhookUntilSomeoneWorksInIt(t *testing.T) {
+	t.Parallel()
+	r := newReceiver(t, func(events.Event) int { return 204 })
+	server := harness.Start(t, "--dev", "--config", settingsFile(t, r.URL))
+	ann, path := server.User(t, "ann"), filepath.Join(t.TempDir(), "team.tar.gz")
+	team := newTeam(t, ann)
+	rev := ann.Put(t, "/t/"+team+"/jobs/edited", doc{}).Want(201).String("rev")
+	ann.Put(t, "/t/"+team+"/jobs/closed", doc{}).Want(201)
+	r.await(t, "document.changed jobs closed")
+	server.Store.Run(t, "export", team, path).Want(0)
+	key := newKey(t, server, "EVENT_READ")
+
+	for _, copied := range []string{"running", "stopped"} {
+		feed := readFromNow(t, key, "")
+		if copied == "stopped" {
+			server.Stop()
+		}
+		server.Store.Run(t, "import", path, "--as", copied).Want(0)
+		if copied == "stopped" {
+			server.Restart()
+		}
+		edit := ann.Put(t, "/t/"+copied+"/jobs/edited", doc{"_rev": rev}).Want(201).String("rev")
+		assert.Contains(t, summaries(feed.until(t, "document.changed jobs closed")), "tenant.created", "a mirror needs the copy")
+		var sent []events.Event
+		harness.Until(t, "the edit is sent", func() bool {
+			sent = slices.DeleteFunc(r.events(), func(e events.Event) bool { return string(e.Tenant) != "tenant_"+copied })
+			return slices.ContainsFunc(sent, func(e events.Event) bool { return e.Rev == edit })
+		})
+		assert.Equal(t, []string{"document.changed jobs edited"}, summaries(sent), copied)
+	}
+}
+
+func TestWhatARemovedWebhookAndTheLastReaderLeaveIsDeletedAfterAMonth(t *testing.T) {
+	t.Parallel()
+	store, down := tap.Start(t), newReceiver(t, func(events.Event) int { return 500 })
+	hook := func(name string) string { return down.URL + "; retry-for: 0s; types: document.changed; name: " + name }
+	both := settingsFile(t, hook("kept"), hook("removed"))
+	server := store.Store.Start(t, "--dev", "--config", both)
+	server.User(t, "ann").Put(t, "/jobs/a", doc{}).Want(201)
+	state := "/" + url.QueryEscape(store.Store.Prefix+"$events")
+	ids := func(part string) []string {
+		return slices.DeleteFunc(store.Direct.Get(t, state+"/_all_docs").Want(200).Pluck("rows", "id"), func(id string) bool { return !strings.Contains(id, part) })
+	}
+	letAMonthPass := func() {
+		server.Stop()
+		for _, id := range ids("lease:") {
+			lease := store.Direct.Get(t, state+"/"+id).Want(200).Doc("")
+			lease["renewedAt"] = time.Now().AddDate(0, 0, -31)
+			store.Direct.Put(t, state+"/"+id, lease).Want(201)
+		}
+	}
+	harness.Until(t, "both have failed", func() bool { return len(ids(":failed:")) == 2 && len(ids(":position")) == 2 })
+
+	server.Restart("--dev", "--config", settingsFile(t, hook("kept")))
+	server.WaitLog(`for 30 days","webhook":"removed"`)
+	assert.Len(t, ids(":failed:"), 2)
+
+	letAMonthPass()
+	server.Restart()
+	harness.Until(t, "one webhook's state is gone", func() bool { return len(ids("lease:webhook:")) == 1 })
+	assert.Len(t, ids(":position"), 1)
+	assert.Regexp(t, `kept .* 1 +the receiver answered 500\nremoved +nobody +0 +- +0 +-`, server.Store.Run(t, "webhooks", "--config", both).Want(0).Stdout)
+
+	letAMonthPass()
+	server.Restart("--dev")
+	harness.Until(t, "the log is gone", func() bool { return store.Direct.Get(t, state).Status == 404 })
+	store.Direct.Get(t, state+"-0").Want(404)
+	(&reader{newKey(t, server, "EVENT_READ"), "", "0"}).until(t, "document.changed jobs a")
 }

@@ -113,7 +113,7 @@ func TestAnExportedTenantIsRestoredInTheOtherStoreAndItsDevicesCarryOn(t *testin
 		assert.Contains(t, to.Run(t, "import", personal).Want(0).Stderr, "action=tenant_imported")
 		team := saved(t, download.Body)
 		assert.Contains(t, to.Run(t, "import", team).Want(0).Stdout, "Databases: 2. Documents: 9 (11 leaf revisions).")
-		to.Run(t, "import", team).Want(0)
+		assert.NotContains(t, to.Run(t, "import", team).Want(0).Stdout, "differ from the archive")
 		server.Store = to
 		server.Restart()
 
@@ -218,7 +218,10 @@ func TestARestoreOnlyAddsAndNeverGivesDataToAStranger(t *testing.T) {
 
 	ann.Delete(t, "/t/"+band+"/notes/a?rev="+rev).Want(200)
 	ann.Put(t, "/__tenants/"+band, doc{"name": "Renamed"}).Want(200)
-	server.Store.Run(t, "import", path).Want(0)
+	ann.Put(t, "/t/"+band+"/notes/later", doc{}).Want(201)
+	said := server.Store.Run(t, "import", path).Want(0).Stdout
+	assert.NotContains(t, said, "Restored")
+	assert.Regexp(t, `(?s)Revisions added: 0\..*stay as they are: 2\..*--as`, said)
 	ann.Get(t, "/t/"+band+"/notes/a").Want(404)
 	assert.Equal(t, "Renamed", ann.Get(t, "/__tenants/"+band).String("name"))
 
@@ -227,7 +230,7 @@ func TestARestoreOnlyAddsAndNeverGivesDataToAStranger(t *testing.T) {
 	root.Get(t, "/__tenants/"+band+"/export").Want(404)
 	assert.Contains(t, server.Store.Run(t, "import", path).Want(1).Stderr, "has been purged")
 	server.Store.Run(t, "import", path, "--as", "bob_personal").Want(2)
-	server.Store.Run(t, "import", path, "--as", "monday").Want(0)
+	assert.Contains(t, server.Store.Run(t, "import", path, "--as", "monday").Want(0).Stdout, "Restored.")
 	assert.Equal(t, "exported", ann.Get(t, "/t/monday/notes/a").Want(200).String("text"))
 
 	other := harness.EmbeddedStore(t).Start(t, "--dev")

@@ -3,10 +3,12 @@ package events
 import (
 	"context"
 	"crypto/rand"
-	"errors"
 	"net/http"
 	"strings"
 	"time"
+
+	"couchgate/internal/backoffice/state"
+	"couchgate/internal/store/couch"
 )
 
 // appender adds to the log. Only the holder of the recorder's lease has one.
@@ -29,13 +31,17 @@ func (l *Log) newAppender(ctx context.Context) (*appender, error) {
 	case last == nil:
 		// An empty batch gives the beginning a position.
 		a.next = h.Last * l.segmentSize
-		return a, a.appendBatch(ctx, []Event{})
+		return a, a.appendBatch(ctx, []Event{}, true)
 	}
-	a.next = last.position(0).batch + 1
-	return a, nil
+	// On a cluster, the listing came from one replica, which may be behind. A read by id asks a majority.
+	for last != nil && err == nil {
+		a.next = last.position(0).batch + 1
+		last, err = l.batch(ctx, a.next)
+	}
+	return a, err
 }
 
-func (a *appender) appendBatch(ctx context.Context, events []Event) error {
+func (a *appender) appendBatch(ctx context.Context, events []Event, existing bool) error {
 	segment := a.next / a.segmentSize
 	if a.next%a.segmentSize == 0 {
 		a.header.Last = segment
@@ -46,12 +52,11 @@ func (a *appender) appendBatch(ctx context.Context, events []Event) error {
 			return err
 		}
 	}
-	b := batch{batchID(a.next), strings.ToLower(rand.Text()[:8]), time.Now().UTC(), !a.header.Ready, events}
-	// A cluster answers 202 if too few replicas took the write, so that another recorder's batch may win.
+	b := batch{batchID(a.next), strings.ToLower(rand.Text()[:8]), time.Now().UTC(), existing, events}
 	if status, err := a.store.Call(ctx, http.MethodPut, a.segmentPath(segment)+"/"+b.ID, b, nil); err != nil {
 		return err
 	} else if status != http.StatusCreated {
-		return errors.New("too few replicas took a batch of events")
+		return state.ErrTooFewReplicas
 	}
 	a.next++
 	a.mu.Lock()
@@ -74,6 +79,28 @@ func (a *appender) dropExpired(ctx context.Context, before time.Time) error {
 		}
 		a.header.First++
 		if err := a.State.Save(ctx, a.header); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// dropIfAbandoned deletes a log that nothing has recorded for a long time, with all its state. The next reader gets a new one.
+func (l *Log) dropIfAbandoned(ctx context.Context) error {
+	if lease, err := l.State.Lease(ctx, recorderJob); err != nil || !lease.Abandoned() {
+		return err
+	}
+	segments, err := l.store.ServiceDatabases(ctx, segmentPrefix)
+	if err != nil {
+		return err
+	}
+	// The state goes last, since its lease makes the next call finish the job.
+	var names []string
+	for _, segment := range segments {
+		names = append(names, l.store.ServiceDatabaseName(segment))
+	}
+	for _, name := range append(names, l.State.Name) {
+		if _, err := l.store.Call(ctx, http.MethodDelete, couch.Path(name), nil, nil, http.StatusNotFound); err != nil {
 			return err
 		}
 	}

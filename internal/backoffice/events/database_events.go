@@ -27,6 +27,10 @@ type cursor struct {
 	Created string `json:"created"`
 	// Deletions counts the earlier databases of this name, whose documents may have had the same ids and revisions.
 	Deletions int `json:"deletions,omitempty"`
+	// AllWinners says that winners have been stored ever since the database was first read.
+	AllWinners bool `json:"allWinners,omitempty"`
+	// PastCopy says that what is read next is not the work of a copy, so that no copyMark need be looked for.
+	PastCopy bool `json:"pastCopy,omitempty"`
 }
 
 type databaseInfo struct {
@@ -52,42 +56,65 @@ func (r *recorder) loadCursors(ctx context.Context, work []hint) (map[string]*cu
 	tenants, err := state.GetAll[seenEntity](ctx, r.Log.State, tenantIDs)
 	for i, id := range ids {
 		if tenant := tenants[tenantIDs[i]]; tenant != nil {
-			cursors[id] = &cursor{Meta: state.Meta{ID: id}, Tenant: tenant.Tenant}
+			cursors[id] = &cursor{Meta: state.Meta{ID: id}, Tenant: tenant.Tenant, AllWinners: true}
 		}
 	}
 	return cursors, err
 }
 
-// readDatabase returns the events of one page of a database's changes, and moves the cursor past them.
-func (r *recorder) readDatabase(ctx context.Context, h hint, c *cursor) (events []Event, more bool, err error) {
+// reading is what one page of a database's changes gave.
+type reading struct {
+	events []Event
+	// winners are to be stored once the events are in the log.
+	winners []state.Document
+	// copied says that a copy of a tenant wrote these revisions.
+	copied bool
+	more   bool
+}
+
+// change is a row of _changes. Changes has all the document's leaves, the winner first.
+type change struct {
+	ID      string
+	Deleted bool
+	Changes []struct{ Rev string }
+}
+
+// readDatabase reads one page of a database's changes, and moves the cursor past them.
+func (r *recorder) readDatabase(ctx context.Context, h hint, c *cursor) (read reading, err error) {
 	_, app, _ := r.Log.store.SplitDatabaseName(h.database)
 	about := Event{Tenant: c.Tenant, Database: app}
 	if h.reason != updated || c.Created == "" {
 		var info databaseInfo
 		status, err := r.Log.store.Call(ctx, http.MethodGet, couch.Path(h.database), nil, &info, http.StatusNotFound)
 		if err != nil {
-			return nil, false, err
+			return read, err
 		}
 		// A database that was moved or restored is another one too, but nobody has deleted it.
 		if c.Created != "" && (status == http.StatusNotFound || h.reason&deleted != 0 && (info.Created != c.Created || seqNumber(info.Seq) < seqNumber(c.Since))) {
+			if err := r.Log.State.DeleteAll(ctx, c.winnerPrefix()); err != nil {
+				return read, err
+			}
 			about.Type = databaseDeleted
-			events = append(events, about.identified(strconv.Itoa(c.Deletions)))
-			c.Deletions, c.Created = c.Deletions+1, ""
+			read.events = append(read.events, about.identified(strconv.Itoa(c.Deletions)))
+			c.Deletions, c.Created, c.PastCopy = c.Deletions+1, "", true
 		}
 		if info.Created != c.Created || c.Created == "" {
 			c.Created, c.Since = info.Created, "0"
 		}
 		if status == http.StatusNotFound || h.reason == swept && seqNumber(info.Seq) == seqNumber(c.Since) {
-			return events, false, nil
+			return read, nil
 		}
+	}
+	copyEnd := ""
+	if !c.PastCopy {
+		if read.copied, copyEnd, err = r.Log.copyOf(ctx, c.Tenant, app); err != nil {
+			return read, err
+		}
+		c.PastCopy = !read.copied
 	}
 
 	var page struct {
-		Results []struct {
-			ID      string
-			Deleted bool
-			Changes []struct{ Rev string }
-		}
+		Results []change
 		LastSeq string `json:"last_seq"`
 		Error   json.RawMessage
 	}
@@ -95,31 +122,23 @@ func (r *recorder) readDatabase(ctx context.Context, h hint, c *cursor) (events 
 	status, err := r.Log.store.Call(ctx, http.MethodGet, couch.Path(h.database)+"/_changes?"+query.Encode(), nil, &page, http.StatusNotFound)
 	switch {
 	case err != nil:
-		return nil, false, err
+		return read, err
 	case status == http.StatusNotFound:
 		r.hints.add(hint{h.database, deleted})
-		return events, false, nil
+		return read, nil
 	case page.LastSeq == "":
-		return nil, false, fmt.Errorf("the changes of %s were cut short: %s", h.database, page.Error)
+		return read, fmt.Errorf("the changes of %s were cut short: %s", h.database, page.Error)
 	}
-	about.Type = DocumentChanged
-	for _, row := range page.Results {
-		if strings.HasPrefix(row.ID, "_design/") || len(row.Changes) == 0 {
-			continue
-		}
-		// All leaves go into the id: when a conflict is resolved, an earlier revision can win for a second time.
-		version := []string{strconv.Itoa(c.Deletions)}
-		for _, leaf := range row.Changes {
-			version = append(version, leaf.Rev)
-		}
-		slices.Sort(version)
-		about.DocID, about.Rev, about.Deleted = row.ID, row.Changes[0].Rev, new(row.Deleted)
-		events = append(events, about.identified(version...))
-	}
-	if len(page.Results) > 0 {
+	if read.more = len(page.Results) == batchSize; len(page.Results) > 0 {
 		c.Since = page.LastSeq
 	}
-	return events, len(page.Results) == batchSize, nil
+	if copyEnd != "" && !read.more {
+		// People may have written since the copy ended. Their edits are read again, as news.
+		c.Since, c.PastCopy, read.more = copyEnd, true, true
+	}
+	rows := slices.DeleteFunc(page.Results, func(row change) bool { return strings.HasPrefix(row.ID, "_design/") || len(row.Changes) == 0 })
+	err = r.describeChanges(ctx, c, about, rows, &read)
+	return read, err
 }
 
 // seqNumber is the count of updates that begins a sequence. The rest differs between two ways of asking for the same one.

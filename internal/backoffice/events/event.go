@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"couchgate/internal/ident"
+	"couchgate/internal/registry"
 )
 
 // The types of event.
@@ -53,6 +54,8 @@ type Event struct {
 	ID     string         `json:"id"`
 	Type   string         `json:"type"`
 	Tenant ident.TenantID `json:"tenant,omitempty"`
+	// Timestamp is not stored in the log. Entry.Dated adds it.
+	Timestamp string `json:"timestamp,omitempty"`
 
 	Database string `json:"database,omitempty"`
 	DocID    string `json:"doc_id,omitempty"`
@@ -82,6 +85,12 @@ type Entry struct {
 	At time.Time `json:"at"`
 	// After is the position just after it.
 	After Position `json:"after"`
+}
+
+// Dated returns the event as it is sent, with the time of its recording.
+func (e Entry) Dated() Event {
+	e.Event.Timestamp = registry.Timestamp(e.At)
+	return e.Event
 }
 
 // Filter picks events. Its zero value picks all.

@@ -193,7 +193,7 @@ func (f *Feed) collect(ctx context.Context, r *request) ([]Event, error) {
 				}
 			}
 			for _, entry := range done {
-				results, size = append(results, entry.Event), size+len(entry.Event.Doc)
+				results, size = append(results, entry.Dated()), size+len(entry.Event.Doc)
 			}
 			if entries = remaining; size > maxPageBytes {
 				r.since = done[len(done)-1].After

@@ -3,6 +3,7 @@ package events
 import (
 	"context"
 	"fmt"
+	"log/slog"
 	"net/http"
 	"net/url"
 	"strconv"
@@ -41,7 +42,7 @@ type batch struct {
 	ID    string    `json:"_id"`
 	Stamp string    `json:"stamp"`
 	At    time.Time `json:"at"`
-	// Existing marks events for what was there before the log began.
+	// Existing marks events that are no news: those for what was there before the log began, and for a copy of a tenant.
 	Existing bool    `json:"existing,omitempty"`
 	Events   []Event `json:"events"`
 }
@@ -77,11 +78,13 @@ type Log struct {
 }
 
 // OpenLog does not call the store.
-func OpenLog(store *couch.Store) *Log {
-	return &Log{store: store, State: state.Open(store), segmentSize: segmentSize, appended: make(chan struct{})}
+func OpenLog(store *couch.Store, logger *slog.Logger) *Log {
+	return &Log{store: store, State: state.Open(store, logger), segmentSize: segmentSize, appended: make(chan struct{})}
 }
 
-func segmentName(segment int64) string { return "events-" + strconv.FormatInt(segment, 10) }
+const segmentPrefix = "events-"
+
+func segmentName(segment int64) string { return segmentPrefix + strconv.FormatInt(segment, 10) }
 
 func (l *Log) segmentPath(segment int64) string {
 	return couch.Path(l.store.ServiceDatabaseName(segmentName(segment)))
@@ -172,7 +175,7 @@ type Page struct {
 type Query struct {
 	Filter
 	Limit int
-	// SkipExisting leaves out the events for what was there before the log began.
+	// SkipExisting leaves out the events for what was there before the log began, and for copies of tenants.
 	SkipExisting bool
 }
 

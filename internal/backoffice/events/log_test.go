@@ -2,6 +2,7 @@ package events
 
 import (
 	"fmt"
+	"log/slog"
 	"testing"
 	"time"
 
@@ -25,7 +26,7 @@ func openStore(t *testing.T) *couch.Store {
 func TestTheLogReadsAcrossSegmentsAndSaysWhenAPositionHasExpired(t *testing.T) {
 	ctx := t.Context()
 	store := openStore(t)
-	log := OpenLog(store)
+	log := OpenLog(store, slog.New(slog.DiscardHandler))
 	log.segmentSize = 3
 	require.NoError(t, log.State.Ensure(ctx))
 
@@ -37,7 +38,7 @@ func TestTheLogReadsAcrossSegmentsAndSaysWhenAPositionHasExpired(t *testing.T) {
 		writer, err = log.newAppender(ctx)
 		require.NoError(t, err)
 		ids = append(ids, fmt.Sprint(i, "a"), fmt.Sprint(i, "b"))
-		require.NoError(t, writer.appendBatch(ctx, []Event{{ID: ids[2*i]}, {ID: ids[2*i+1]}}))
+		require.NoError(t, writer.appendBatch(ctx, []Event{{ID: ids[2*i]}, {ID: ids[2*i+1]}}, false))
 	}
 	readAll := func(at Position, limit int) (read []string, err error) {
 		for {
@@ -60,8 +61,8 @@ func TestTheLogReadsAcrossSegmentsAndSaysWhenAPositionHasExpired(t *testing.T) {
 	require.NoError(t, err)
 
 	stale := *writer
-	require.NoError(t, writer.appendBatch(ctx, []Event{{ID: "last"}}))
-	require.Error(t, stale.appendBatch(ctx, []Event{{ID: "rival"}}), "a writer that has lost its lease cannot fork the log")
+	require.NoError(t, writer.appendBatch(ctx, []Event{{ID: "last"}}, false))
+	require.Error(t, stale.appendBatch(ctx, []Event{{ID: "rival"}}, false), "a writer that has lost its lease cannot fork the log")
 
 	require.NoError(t, writer.dropExpired(ctx, time.Now().Add(-time.Hour)))
 	_, err = readAll(early.End, 100)

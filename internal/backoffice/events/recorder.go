@@ -25,6 +25,8 @@ const (
 	roundEvery = 100 * time.Millisecond
 	// saveEvery is how often the positions in the registry's changes and in _db_updates are stored.
 	saveEvery = 10 * time.Second
+
+	recorderJob = "recorder"
 )
 
 // Recorder keeps the log, on whichever instance holds its lease.
@@ -36,10 +38,10 @@ type Recorder struct {
 	Always bool
 }
 
-// Run records for as long as the log has a reader, until ctx ends. While it has none, Run only waits.
+// Run records for as long as the log has a reader, until ctx ends. While it has none, Run waits, and in the end deletes the log.
 func (r Recorder) Run(ctx context.Context) {
 	if r.Always {
-		r.Worker.Run(ctx, "recorder", r.record)
+		r.Worker.Run(ctx, recorderJob, r.record)
 		return
 	}
 	changed, stop := r.Registry.WatchEventReaders()
@@ -47,15 +49,20 @@ func (r Recorder) Run(ctx context.Context) {
 	// waitUntil returns once the log is wanted, or is not, or ctx has ended.
 	waitUntil := func(wanted bool) {
 		for ctx.Err() == nil {
-			var retry <-chan time.Time
-			if has, err := r.Registry.HasEventReaders(ctx); err == nil && has == wanted {
+			has, err := r.Registry.HasEventReaders(ctx)
+			if err == nil && has == wanted {
 				return
-			} else if err != nil {
-				retry = time.After(saveEvery)
+			}
+			if err == nil && !has {
+				err = r.Log.dropIfAbandoned(ctx)
+			}
+			pause := state.CleanEvery
+			if err != nil {
+				pause = saveEvery
 			}
 			select {
 			case <-changed:
-			case <-retry:
+			case <-time.After(pause):
 			case <-ctx.Done():
 			}
 		}
@@ -63,7 +70,7 @@ func (r Recorder) Run(ctx context.Context) {
 	for waitUntil(true); ctx.Err() == nil; waitUntil(true) {
 		recording, cancel := context.WithCancel(ctx)
 		var running sync.WaitGroup
-		running.Go(func() { r.Worker.Run(recording, "recorder", r.record) })
+		running.Go(func() { r.Worker.Run(recording, recorderJob, r.record) })
 		waitUntil(false)
 		cancel()
 		running.Wait()
@@ -91,12 +98,17 @@ type recorder struct {
 
 // round is the events found in one step, and the state to store once they are in the log.
 type round struct {
-	events []Event
-	state  []state.Document
+	// copied is the events about a copy of a tenant, which webhooks do not send.
+	copied, events []Event
+	state          []state.Document
 }
 
-func (r *round) add(doc state.Document, events ...Event) {
-	r.events = append(r.events, events...)
+func (r *round) add(doc state.Document, copied bool, events ...Event) {
+	if copied {
+		r.copied = append(r.copied, events...)
+	} else {
+		r.events = append(r.events, events...)
+	}
 	if !slices.Contains(r.state, doc) {
 		r.state = append(r.state, doc)
 	}
@@ -206,7 +218,7 @@ func (r *recorder) recordRound(ctx context.Context) error {
 		}
 		readers.Go(func() error {
 			before := *c
-			events, more, err := r.readDatabase(ctx, h, c)
+			read, err := r.readDatabase(ctx, h, c)
 			mu.Lock()
 			defer mu.Unlock()
 			switch {
@@ -217,11 +229,12 @@ func (r *recorder) recordRound(ctx context.Context) error {
 				r.Worker.Log.Warn("could not read a database for the event log; trying again", "database", h.database, "error", err)
 				r.failures[h] = time.Now().Add(updatesSilence / 2)
 				return nil
-			case more:
+			case read.more:
 				r.hints.add(hint{h.database, updated | h.reason&swept})
 			}
-			if *c != before {
-				found.add(c, events...)
+			if *c != before || len(read.events) > 0 {
+				found.add(c, read.copied, read.events...)
+				found.state = append(found.state, read.winners...)
 			}
 			return nil
 		})
@@ -234,8 +247,13 @@ func (r *recorder) recordRound(ctx context.Context) error {
 
 // commit appends the events before it stores the state, so that a crash between the two repeats them.
 func (r *recorder) commit(ctx context.Context, found *round) error {
+	for events := range slices.Chunk(found.copied, batchSize) {
+		if err := r.appender.appendBatch(ctx, events, true); err != nil {
+			return err
+		}
+	}
 	for events := range slices.Chunk(found.events, batchSize) {
-		if err := r.appender.appendBatch(ctx, events); err != nil {
+		if err := r.appender.appendBatch(ctx, events, !r.appender.header.Ready); err != nil {
 			return err
 		}
 	}

@@ -50,8 +50,19 @@ func (r *recorder) readRegistry(ctx context.Context, round *round) (more bool, e
 	if err != nil {
 		return false, err
 	}
+	var markIDs []string
+	for i, tenant := range page.Tenants {
+		if stored[ids[len(page.Users)+i]] == nil {
+			markIDs = append(markIDs, copyMarkID(tenant.ID))
+		}
+	}
+	marks, err := state.GetAll[copyMark](ctx, r.Log.State, markIDs)
+	if err != nil {
+		return false, err
+	}
 	for i, id := range ids {
 		var events []Event
+		copied := false
 		seen := stored[id]
 		if seen == nil {
 			seen = &seenEntity{Meta: state.Meta{ID: id}}
@@ -61,10 +72,11 @@ func (r *recorder) readRegistry(ctx context.Context, round *round) (more bool, e
 			user := page.Users[i]
 			events = seen.update(&user.Entity, Event{Tenant: user.PersonalTenant, User: user.ID}, userCreated, userUpdated, userDeleted)
 		} else {
-			events = seen.updateTenant(page.Tenants[i-len(page.Users)])
+			tenant := page.Tenants[i-len(page.Users)]
+			events, copied = seen.updateTenant(tenant), marks[copyMarkID(tenant.ID)].counts()
 		}
 		if len(events) > 0 {
-			round.add(seen, events...)
+			round.add(seen, copied, events...)
 		}
 	}
 	r.progress.Registry = page.Next

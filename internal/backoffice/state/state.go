@@ -4,15 +4,19 @@ package state
 
 import (
 	"context"
+	"crypto/sha256"
+	"encoding/hex"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net/http"
 	"net/url"
 	"slices"
 	"strconv"
 
 	"couchgate/internal/protocol/apierr"
+	"couchgate/internal/registry/records"
 	"couchgate/internal/store/couch"
 )
 
@@ -29,6 +33,9 @@ const (
 // ErrConflict says that another instance has written the document since it was read.
 var ErrConflict = errors.New("another instance has written the same state")
 
+// ErrTooFewReplicas is for a cluster's 202. The write is stored somewhere, but another may win over it.
+var ErrTooFewReplicas = apierr.Unavailable("the store", errors.New("fewer than a majority of the replicas took a write"))
+
 // Meta is embedded in every stored document.
 type Meta struct {
 	ID      string `json:"_id"`
@@ -43,13 +50,17 @@ type Document interface{ meta() *Meta }
 
 // DB is the state's database. Until Ensure has made it, it reads as empty.
 type DB struct {
-	store *couch.Store
+	store  *couch.Store
+	locker *records.Locker
 	// Name is the database's name in the store.
 	Name string
 }
 
 // Open does not call the store.
-func Open(store *couch.Store) *DB { return &DB{store, store.ServiceDatabaseName(databaseName)} }
+func Open(store *couch.Store, log *slog.Logger) *DB {
+	name := store.ServiceDatabaseName(databaseName)
+	return &DB{store, records.NewLocker(store.Admin().DB(name), log), name}
+}
 
 // Ensure creates the database unless it exists.
 func (d *DB) Ensure(ctx context.Context) error {
@@ -143,11 +154,22 @@ func Each[T any, P interface {
 	}
 }
 
+// Swap is Save for a document that several instances write. Of those that race, all but one get ErrConflict, on a cluster too.
+func (d *DB) Swap(ctx context.Context, doc Document) error {
+	err := d.locker.WriteOver(ctx, doc.meta().ID, doc.meta().Rev, func(ctx context.Context) error { return d.Save(ctx, doc) })
+	if errors.Is(err, records.ErrStale) {
+		return ErrConflict
+	}
+	return err
+}
+
 // Save writes documents over the revisions that they were read at, and gives them their new ones.
+// On a cluster two racing saves can both be stored, so it is for what only the holder of a lease writes.
 func (d *DB) Save(ctx context.Context, docs ...Document) error {
 	for page := range slices.Chunk(docs, keysPage) {
 		var results []struct{ Rev, Error, Reason string }
-		if _, err := d.store.Call(ctx, http.MethodPost, couch.Path(d.Name)+"/_bulk_docs", map[string]any{"docs": page}, &results); err != nil {
+		status, err := d.store.Call(ctx, http.MethodPost, couch.Path(d.Name)+"/_bulk_docs", map[string]any{"docs": page}, &results)
+		if err != nil {
 			return err
 		}
 		if len(results) != len(page) {
@@ -163,8 +185,34 @@ func (d *DB) Save(ctx context.Context, docs ...Document) error {
 				return apierr.Unavailable("the store", fmt.Errorf("writing %s: %s: %s", page[i].meta().ID, result.Error, result.Reason))
 			}
 		}
+		if status == http.StatusAccepted {
+			return ErrTooFewReplicas
+		}
 	}
 	return nil
+}
+
+// DeleteAll deletes the documents whose ids begin with prefix.
+func (d *DB) DeleteAll(ctx context.Context, prefix string) error {
+	for after := ""; ; {
+		found, err := List[Meta](ctx, d, prefix, after, keysPage)
+		if err != nil || len(found) == 0 {
+			return err
+		}
+		tombstones := make([]Document, len(found))
+		for i, doc := range found {
+			tombstones[i], after = Tombstone(doc), doc.ID
+		}
+		if err := d.Save(ctx, tombstones...); err != nil {
+			return err
+		}
+	}
+}
+
+// Digest stands for any text in an id. All have one length, so that none is the beginning of another.
+func Digest(text string) string {
+	sum := sha256.Sum256([]byte(text))
+	return hex.EncodeToString(sum[:12])
 }
 
 // Tombstone returns what Save takes to delete a document.

@@ -51,7 +51,7 @@ func (d Dispatcher) Begin(ctx context.Context) (err error) {
 	if err := d.Log.WaitReady(ctx); err != nil {
 		return err
 	}
-	if err := d.Worker.DB.Save(ctx, &stored); !errors.Is(err, state.ErrConflict) {
+	if err := d.Worker.DB.Swap(ctx, &stored); !errors.Is(err, state.ErrConflict) {
 		return err
 	}
 	return nil
@@ -72,6 +72,10 @@ type leaseTerm struct {
 	// broken is the error of a failed save.
 	broken   error
 	warnedAt time.Time
+	trouble  trouble
+
+	// storedTrouble belongs to reviewTrouble, and needs no lock.
+	storedTrouble trouble
 }
 
 func (d Dispatcher) runTerm(ctx context.Context) error {
@@ -83,6 +87,10 @@ func (d Dispatcher) runTerm(ctx context.Context) error {
 		return err
 	}
 	term := &leaseTerm{Dispatcher: d, queues: all, wake: make(chan struct{}, 1), read: all.position.After}
+	if err := d.Worker.DB.Get(ctx, d.Hook.troubleID(), &term.trouble); err != nil {
+		return err
+	}
+	term.storedTrouble = term.trouble
 	for _, q := range all.byPrefix {
 		term.schedule(q)
 	}
@@ -98,7 +106,7 @@ func (d Dispatcher) runTerm(ctx context.Context) error {
 		// At a shutdown, or when the lease is lost, this saves the next holder from repeating what has been delivered.
 		closing, cancel := context.WithTimeout(context.WithoutCancel(ctx), saveEvery)
 		defer cancel()
-		return errors.Join(err, term.save(closing, term.read))
+		return errors.Join(err, term.save(closing, term.read), term.reviewTrouble(closing))
 	}
 	return err
 }
@@ -160,6 +168,9 @@ func (d *leaseTerm) saveRegularly(ctx context.Context) error {
 		if err := limit.SleepContext(ctx, saveEvery); err != nil {
 			return err
 		}
+		if err := d.reviewTrouble(ctx); err != nil {
+			return err
+		}
 		if err := d.save(ctx, read); err != nil {
 			return err
 		}
@@ -211,6 +222,9 @@ func (d *leaseTerm) send(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
+		if d.holdBack(q, entry) {
+			continue
+		}
 		sent, failure := d.Hook.deliver(ctx, d.Log, entry)
 		if failure != nil && ctx.Err() != nil {
 			return ctx.Err()
@@ -222,35 +236,61 @@ func (d *leaseTerm) send(ctx context.Context) error {
 	}
 }
 
+// holdBack reports whether the receiver has asked not to be sent anything. It then deals with the queue's turn.
+func (d *leaseTerm) holdBack(q *queue, entry events.Entry) bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	hold := d.trouble.holdsFor(d.Hook)
+	if hold > 0 {
+		d.retryLater(q, entry, errors.New(d.trouble.Cause), hold)
+	}
+	return hold > 0
+}
+
 // settle gives a queue its next turn: at once after a delivery, and after a growing pause if the attempt failed.
 func (d *leaseTerm) settle(q *queue, entry events.Entry, failure error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	left := time.Until(entry.At.Add(d.Hook.RetryFor))
-	switch {
-	case failure == nil:
-		q.failures = 0
-	case left <= 0:
-		d.Metrics.Count("given_up")
-		d.Worker.Log.Warn("gave up delivering an event; couchgate webhooks replay sends it again", "webhook", d.Hook.Name, "event", entry.Event.ID, "error", failure)
-	default:
-		d.Metrics.Count("retried")
-		if time.Since(d.warnedAt) > time.Minute {
-			d.warnedAt = time.Now()
-			d.Worker.Log.Warn("could not deliver an event; trying again", "webhook", d.Hook.Name, "event", entry.Event.ID, "error", failure)
+	if failure == nil {
+		if q.failures = 0; d.queues.pop(q, nil) {
+			d.schedule(q)
 		}
-		const doublingsToLast = 12
-		pause := min(firstRetry<<min(q.failures, doublingsToLast), lastRetry)
-		q.failures++
-		// The jitter keeps the queues that failed together from coming back together.
-		time.AfterFunc(min(pause-rand.N(pause/4), left), func() {
+		return
+	}
+	answer := refusalIn(failure)
+	if answer.gone() && !d.trouble.gone(d.Hook) {
+		d.Worker.Log.Error("a webhook's receiver answered 410, so nothing is sent to it until couchgate webhooks retry", "webhook", d.Hook.Name)
+	}
+	d.trouble.note(d.Hook, failure)
+	const doublingsToLast = 12
+	pause := min(firstRetry<<min(q.failures, doublingsToLast), lastRetry)
+	q.failures++
+	// The jitter keeps the queues that failed together from coming back together.
+	if !d.retryLater(q, entry, failure, max(pause-rand.N(pause/4), answer.wait)) {
+		return
+	}
+	d.Metrics.Count("retried")
+	if time.Since(d.warnedAt) > time.Minute {
+		d.warnedAt = time.Now()
+		d.Worker.Log.Warn("could not deliver an event; trying again", "webhook", d.Hook.Name, "event", entry.Event.ID, "error", failure)
+	}
+}
+
+// retryLater pauses a queue, or gives its first event up and reports false if that is too old. The caller holds mu.
+func (d *leaseTerm) retryLater(q *queue, entry events.Entry, failure error, pause time.Duration) bool {
+	left := time.Until(entry.At.Add(d.Hook.RetryFor))
+	if left > 0 {
+		q.pause = time.AfterFunc(min(pause, left), func() {
 			d.mu.Lock()
 			defer d.mu.Unlock()
 			d.schedule(q)
 		})
-		return
+		return true
 	}
+	d.Metrics.Count("given_up")
+	d.Worker.Log.Warn("gave up delivering an event; couchgate webhooks replay sends it again", "webhook", d.Hook.Name, "event", entry.Event.ID, "error", failure)
 	if d.queues.pop(q, failure) {
 		d.schedule(q)
 	}
+	return false
 }

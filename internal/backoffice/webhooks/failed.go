@@ -30,6 +30,7 @@ func (h *Hook) eachFailed(ctx context.Context, db *state.DB, visit func(*chunk) 
 }
 
 // deleteFailed tolerates a conflict, which means that a replay and the expiry both came for the same event.
+// It needs no lock on a cluster, since both write the same tombstone.
 func deleteFailed(ctx context.Context, db *state.DB, failed *chunk) error {
 	if err := db.Save(ctx, state.Tombstone(failed)); !errors.Is(err, state.ErrConflict) {
 		return err
@@ -84,7 +85,7 @@ func (h *Hook) Replay(ctx context.Context, log *events.Log, id string, report fu
 				return ctx.Err()
 			}
 			report(entry.Event, err)
-			if failures++; failures >= failuresToStop && done == 0 {
+			if failures++; failures >= failuresToStop && done == 0 || refusalIn(err).gone() || refusalIn(err).overloaded() {
 				return errStop
 			}
 			return nil

@@ -28,9 +28,11 @@ import (
 
 	"couchgate/acl/rules"
 	"couchgate/internal/backoffice/events"
+	"couchgate/internal/backoffice/state"
 )
 
 const (
+	keyPrefix    = "webhook:"
 	secretPrefix = "whsec_"
 	// minSecretLength is 24 bytes in base64, the least that Standard Webhooks allows.
 	minSecretLength = 32
@@ -39,14 +41,17 @@ const (
 	maxReplyRead = 64 << 10
 )
 
+var errBadSecret = errors.New("secret: expected whsec_ and at least 24 random bytes in base64, as from: echo whsec_$(openssl rand -base64 32)")
+
 // nameForm keeps a name fit for a segment of a URL's path, and for a line of a table.
 var nameForm = regexp.MustCompile(`^[^/\p{Cc}]{1,100}$`)
 
 // Settings is one webhook in the settings file.
 type Settings struct {
 	// Name identifies the webhook's stored state. By default it follows from the URL.
-	Name        string
-	URL, Secret string
+	Name, URL string
+	// Secrets has several while one replaces another. Each signs every request.
+	Secrets     []string
 	Types       []string
 	App, When   string
 	IncludeDocs bool
@@ -59,7 +64,7 @@ type Hook struct {
 	Settings
 	// Host is the part of the URL that may be shown. The rest can hold a secret.
 	Host      string
-	signer    *standardwebhooks.Webhook
+	signers   []*standardwebhooks.Webhook
 	condition *rules.Condition
 	client    *http.Client
 }
@@ -78,9 +83,16 @@ func New(settings Settings) (hook *Hook, err error) {
 	if settings.Name != "" && !nameForm.MatchString(settings.Name) {
 		return nil, errors.New("name: expected up to 100 characters on one line, without /")
 	}
-	secret, prefixed := strings.CutPrefix(settings.Secret, secretPrefix)
-	if hook.signer, err = standardwebhooks.NewWebhook(secret); err != nil || !prefixed || len(secret) < minSecretLength {
-		return nil, errors.New("secret: expected whsec_ and at least 24 random bytes in base64, as from: echo whsec_$(openssl rand -base64 32)")
+	if len(settings.Secrets) == 0 {
+		return nil, errBadSecret
+	}
+	for _, written := range settings.Secrets {
+		secret, prefixed := strings.CutPrefix(written, secretPrefix)
+		signer, err := standardwebhooks.NewWebhook(secret)
+		if err != nil || !prefixed || len(secret) < minSecretLength {
+			return nil, errBadSecret
+		}
+		hook.signers = append(hook.signers, signer)
 	}
 	if err := events.CheckTypes(settings.Types); err != nil {
 		return nil, fmt.Errorf("types: %w", err)
@@ -99,12 +111,7 @@ func New(settings Settings) (hook *Hook, err error) {
 }
 
 // key begins the ids of the webhook's stored documents. It is a digest so that no name is the beginning of another.
-func (h *Hook) key() string { return "webhook:" + shortDigest(h.Name) }
-
-func shortDigest(text string) string {
-	sum := sha256.Sum256([]byte(text))
-	return hex.EncodeToString(sum[:12])
-}
+func (h *Hook) key() string { return keyPrefix + state.Digest(h.Name) }
 
 func (h *Hook) query() events.Query {
 	query := events.Query{Filter: events.Filter{Types: h.Types}, Limit: readPage, SkipExisting: true}
@@ -116,14 +123,14 @@ func (h *Hook) query() events.Query {
 
 // deliver makes one attempt. It reports false, and no error, for an event that turns out to need no sending.
 func (h *Hook) deliver(ctx context.Context, log *events.Log, entry events.Entry) (sent bool, err error) {
-	event := entry.Event
+	event := entry.Dated()
 	if event.Type == events.DocumentChanged && (h.IncludeDocs || h.condition != nil) {
 		found, _, err := log.AddDocuments(ctx, []events.Entry{entry})
 		if err != nil || len(found) == 0 || h.condition != nil && !h.condition.Holds(found[0].Event.Doc) {
 			return false, err
 		}
 		if h.IncludeDocs {
-			event = found[0].Event
+			event = found[0].Dated()
 		}
 	}
 	return true, h.send(ctx, event)
@@ -131,7 +138,7 @@ func (h *Hook) deliver(ctx context.Context, log *events.Log, entry events.Entry)
 
 // SendTest posts an event of the type webhook.test.
 func (h *Hook) SendTest(ctx context.Context) error {
-	return h.send(ctx, events.Event{ID: "evt_" + strings.ToLower(rand.Text()), Type: "webhook.test"})
+	return h.send(ctx, events.Entry{Event: events.Event{ID: "evt_" + strings.ToLower(rand.Text()), Type: "webhook.test"}, At: time.Now()}.Dated())
 }
 
 // send posts one event. Any answer but a 2xx is an error.
@@ -141,9 +148,11 @@ func (h *Hook) send(ctx context.Context, event events.Event) error {
 		return err
 	}
 	now := time.Now()
-	signature, err := h.signer.Sign(event.ID, now, body)
-	if err != nil {
-		return err
+	signatures := make([]string, len(h.signers))
+	for i, signer := range h.signers {
+		if signatures[i], err = signer.Sign(event.ID, now, body); err != nil {
+			return err
+		}
 	}
 	request, err := http.NewRequestWithContext(ctx, http.MethodPost, h.URL, bytes.NewReader(body))
 	if err != nil {
@@ -153,7 +162,7 @@ func (h *Hook) send(ctx context.Context, event events.Event) error {
 	request.Header.Set("User-Agent", "couchgate")
 	request.Header.Set("Webhook-Id", event.ID)
 	request.Header.Set("Webhook-Timestamp", strconv.FormatInt(now.Unix(), 10))
-	request.Header.Set("Webhook-Signature", signature)
+	request.Header.Set("Webhook-Signature", strings.Join(signatures, " "))
 	response, err := h.client.Do(request)
 	if withURL, ok := errors.AsType[*url.Error](err); ok {
 		return withURL.Err // The URL may hold a secret.
@@ -163,7 +172,7 @@ func (h *Hook) send(ctx context.Context, event events.Event) error {
 	defer response.Body.Close()
 	_, _ = io.CopyN(io.Discard, response.Body, maxReplyRead) // Only the status counts.
 	if response.StatusCode < http.StatusOK || response.StatusCode >= http.StatusMultipleChoices {
-		return fmt.Errorf("the receiver answered %d", response.StatusCode)
+		return refusal{response.StatusCode, retryAfter(response.Header)}
 	}
 	return nil
 }

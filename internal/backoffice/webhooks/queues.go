@@ -17,6 +17,8 @@ const chunkSize = 100
 type position struct {
 	state.Meta
 	After events.Position `json:"after"`
+	// Name is for the operator, should the webhook vanish from the settings.
+	Name string `json:"name,omitempty"`
 }
 
 // chunk is some consecutive events of one queue.
@@ -27,9 +29,12 @@ type chunk struct {
 	Error string `json:"error,omitempty"`
 }
 
-func (h *Hook) positionID() string   { return h.key() + ":position" }
-func (h *Hook) queuedPrefix() string { return h.key() + ":queued:" }
-func (h *Hook) failedPrefix() string { return h.key() + ":failed:" }
+// These follow a webhook's key in the ids of its documents.
+const positionPart, queuedPart, failedPart = ":position", ":queued:", ":failed:"
+
+func (h *Hook) positionID() string   { return h.key() + positionPart }
+func (h *Hook) queuedPrefix() string { return h.key() + queuedPart }
+func (h *Hook) failedPrefix() string { return h.key() + failedPart }
 
 // queue is the undelivered events of one database, or those about one tenant and its people. They
 // are in three parts, oldest first: head, then chunks that are only in the store, then tail.
@@ -46,6 +51,8 @@ type queue struct {
 	since   time.Time
 	// failures counts the attempts that have failed in a row.
 	failures int
+	// pause runs while the queue waits for its next attempt.
+	pause *time.Timer
 }
 
 // queues is all that one webhook has yet to deliver. While the receiver keeps up it is in memory
@@ -93,7 +100,7 @@ func (all *queues) queueFor(prefix string, first events.Entry) (q *queue, isNew 
 
 // add puts an event at the end of its queue, and returns the queue if it is new.
 func (all *queues) add(entry events.Entry) *queue {
-	prefix := all.hook.queuedPrefix() + shortDigest(string(entry.Event.Tenant)+"\x00"+entry.Event.Database) + ":"
+	prefix := all.hook.queuedPrefix() + state.Digest(string(entry.Event.Tenant)+"\x00"+entry.Event.Database) + ":"
 	q, isNew := all.queueFor(prefix, entry)
 	q.tail, q.waiting = append(q.tail, entry), q.waiting+1
 	all.unsaved[q] = true
@@ -181,10 +188,10 @@ func (all *queues) save(ctx context.Context, upTo events.Position) error {
 		}
 	}
 	all.writes, all.inMemory = nil, 0
-	if err := all.db.Save(ctx, docs...); err != nil || all.position.After == upTo {
+	if err := all.db.Save(ctx, docs...); err != nil || all.position.After == upTo && all.position.Name != "" {
 		return err
 	}
-	all.position.After = upTo
+	all.position.After, all.position.Name = upTo, all.hook.Name
 	return all.db.Save(ctx, &all.position)
 }
 

@@ -15,7 +15,12 @@ type Status struct {
 	// Waiting counts the undelivered events, and Oldest is when the first was recorded.
 	Waiting int
 	Oldest  time.Time
-	Failed  int
+	// Cause is why the latest attempt failed, while events are retried or held back.
+	Cause string
+	// Gone says that the receiver answered 410, and PausedUntil that it asked for a pause.
+	Gone        bool
+	PausedUntil time.Time
+	Failed      int
 	// LastError is why the newest failed event was given up.
 	LastError string
 }
@@ -28,6 +33,13 @@ func (h *Hook) Status(ctx context.Context, log *events.Log) (status Status, err 
 	}
 	if lease.Held() {
 		status.DeliveredBy = lease.Holder
+	}
+	var current trouble
+	if err := log.State.Get(ctx, h.troubleID(), &current); err != nil {
+		return status, err
+	}
+	if status.Cause, status.Gone = current.Cause, current.gone(h); time.Now().Before(current.PausedUntil) {
+		status.PausedUntil = current.PausedUntil
 	}
 	all, err := loadQueues(ctx, h, log.State)
 	if err != nil || all.position.Rev == "" {

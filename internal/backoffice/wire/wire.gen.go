@@ -911,11 +911,17 @@ type Webhook struct {
 	// App Empty for all.
 	App string `json:"app"`
 
+	// Cause Why the latest attempt failed, while events are retried or held back.
+	Cause nullable.Nullable[string] `json:"cause"`
+
 	// DeliveredBy The instance that delivers it now.
 	DeliveredBy nullable.Nullable[string] `json:"deliveredBy"`
 
 	// Failed Events that are kept for replay.
 	Failed int `json:"failed"`
+
+	// Gone The receiver answered 410, so nothing is sent until a retry is asked for.
+	Gone bool `json:"gone"`
 
 	// Host The rest of the URL is not shown, since it may hold a secret.
 	Host string `json:"host"`
@@ -926,6 +932,9 @@ type Webhook struct {
 
 	// OldestWaitingAt Example: 2026-01-31T09:30:00.000Z
 	OldestWaitingAt *Timestamp `json:"oldestWaitingAt,omitempty"`
+
+	// PausedUntil Example: 2026-01-31T09:30:00.000Z
+	PausedUntil *Timestamp `json:"pausedUntil,omitempty"`
 
 	// Types Empty for all.
 	Types   []string `json:"types"`
@@ -1187,6 +1196,9 @@ type ServerInterface interface {
 	// ReplayWebhook Send failed events again
 	// (POST /api/v1/admin/webhooks/{name}/replay)
 	ReplayWebhook(ctx echo.Context, name WebhookName, params ReplayWebhookParams) error
+	// RetryWebhook Try the waiting events again without their pauses, also after a 410
+	// (POST /api/v1/admin/webhooks/{name}/retry)
+	RetryWebhook(ctx echo.Context, name WebhookName) error
 	// TestWebhook Send a signed event of the type webhook.test
 	// (POST /api/v1/admin/webhooks/{name}/test)
 	TestWebhook(ctx echo.Context, name WebhookName) error
@@ -1566,6 +1578,22 @@ func (w *ServerInterfaceWrapper) ReplayWebhook(ctx echo.Context) error {
 
 	// Invoke the callback with all the unmarshaled arguments
 	err = w.Handler.ReplayWebhook(ctx, name, params)
+	return err
+}
+
+// RetryWebhook converts echo context to params.
+func (w *ServerInterfaceWrapper) RetryWebhook(ctx echo.Context) error {
+	var err error
+	// ------------- Path parameter "name" -------------
+	var name WebhookName
+
+	err = runtime.BindStyledParameterWithOptions("simple", "name", ctx.Param("name"), &name, runtime.BindStyledParameterOptions{ParamLocation: runtime.ParamLocationPath, Explode: false, Required: true, Type: "string", Format: "", ValueIsUnescaped: ctx.Request().URL.RawPath == ""})
+	if err != nil {
+		return echo.NewHTTPError(http.StatusBadRequest, fmt.Sprintf("Invalid format for parameter name: %s", err))
+	}
+
+	// Invoke the callback with all the unmarshaled arguments
+	err = w.Handler.RetryWebhook(ctx, name)
 	return err
 }
 
@@ -2092,6 +2120,7 @@ func RegisterHandlersWithOptions(router EchoRouter, si ServerInterface, options 
 	router.GET(options.BaseURL+"/api/v1/admin/webhooks", wrapper.ListWebhooks, options.OperationMiddlewares["listWebhooks"]...)
 	router.GET(options.BaseURL+"/api/v1/admin/webhooks/:name/failed", wrapper.ListFailedDeliveries, options.OperationMiddlewares["listFailedDeliveries"]...)
 	router.POST(options.BaseURL+"/api/v1/admin/webhooks/:name/replay", wrapper.ReplayWebhook, options.OperationMiddlewares["replayWebhook"]...)
+	router.POST(options.BaseURL+"/api/v1/admin/webhooks/:name/retry", wrapper.RetryWebhook, options.OperationMiddlewares["retryWebhook"]...)
 	router.POST(options.BaseURL+"/api/v1/admin/webhooks/:name/test", wrapper.TestWebhook, options.OperationMiddlewares["testWebhook"]...)
 
 }

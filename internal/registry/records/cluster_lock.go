@@ -4,9 +4,11 @@ import (
 	"context"
 	"crypto/sha256"
 	"fmt"
+	"log/slog"
 	"math/rand/v2"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/go-kivik/kivik/v4"
@@ -37,13 +39,48 @@ const (
 	localRev = "0-1"
 )
 
+// Locker locks the documents of one database against other instances.
+type Locker struct {
+	store *kivik.DB
+	log   *slog.Logger
+	// replicas is how many copies of the database the store keeps, or 0 until that is known.
+	replicas atomic.Int64
+}
+
+// NewLocker keeps its flags in the database itself, which must exist before the first write.
+func NewLocker(store *kivik.DB, log *slog.Logger) *Locker { return &Locker{store: store, log: log} }
+
+// WriteOver runs a write of one document so that, of all writes over one revision, only one succeeds.
+// On a cluster the others fail with ErrStale, and are not run. rev is empty for a new document.
+func (d *Locker) WriteOver(ctx context.Context, docID, rev string, write func(context.Context) error) error {
+	return d.exclusively(ctx, scopeOf(docID), func(ctx context.Context, clustered bool) error {
+		if clustered {
+			// A replica that has not heard of the last write would still accept this one, so a quorum is asked first.
+			var current Meta
+			if err := d.store.Get(ctx, docID).ScanDoc(&current); err != nil && !isMissingDocument(err) {
+				return unavailable(err)
+			}
+			if current.StoreRev != rev {
+				return staleError{current.StoreRev}
+			}
+		}
+		return write(ctx)
+	})
+}
+
+// staleError is an ErrStale that knows the document's current revision.
+type staleError struct{ current string }
+
+func (staleError) Error() string { return ErrStale.Error() }
+func (staleError) Unwrap() error { return ErrStale }
+
 func scopeOf(docID string) string {
 	sum := sha256.Sum256([]byte(docID))
 	return fmt.Sprintf("%x", sum[:8])
 }
 
 // replicaCount returns how many copies of the database the store keeps.
-func (d *DB) replicaCount(ctx context.Context) (int, error) {
+func (d *Locker) replicaCount(ctx context.Context) (int, error) {
 	if d.replicas.Load() == 0 {
 		stats, err := d.store.Stats(ctx)
 		if err != nil {
@@ -60,7 +97,7 @@ func (d *DB) replicaCount(ctx context.Context) (int, error) {
 
 // exclusively runs write while no other instance writes in the scope. With one replica the store's
 // own check of revisions is enough, so no lock is taken and clustered is false.
-func (d *DB) exclusively(ctx context.Context, scope string, write func(ctx context.Context, clustered bool) error) error {
+func (d *Locker) exclusively(ctx context.Context, scope string, write func(ctx context.Context, clustered bool) error) error {
 	replicas, err := d.replicaCount(ctx)
 	if err != nil {
 		return err
@@ -81,7 +118,7 @@ func (d *DB) exclusively(ctx context.Context, scope string, write func(ctx conte
 
 // clusterLock is one writer's attempt to take the lock of a scope.
 type clusterLock struct {
-	db       *DB
+	db       *Locker
 	scope    string
 	replicas int
 	// flag is the id of the writer's flag, or empty while it has none.
@@ -162,8 +199,8 @@ func parseFlag(id string) (storedAt time.Time, scope string) {
 	return time.UnixMilli(milliseconds), scope
 }
 
-func (d *DB) deleteFlag(ctx context.Context, id string) {
+func (d *Locker) deleteFlag(ctx context.Context, id string) {
 	if _, err := d.store.Delete(ctx, id, localRev); err != nil {
-		d.log.DebugContext(ctx, "could not release a registry lock; it expires by itself", "error", err)
+		d.log.DebugContext(ctx, "could not release a lock; it expires by itself", "error", err)
 	}
 }

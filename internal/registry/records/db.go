@@ -22,8 +22,7 @@ const callTimeout = 15 * time.Second
 
 // DB is the database behind a set of tables.
 type DB struct {
-	store *kivik.DB
-	log   *slog.Logger
+	*Locker
 
 	// clock orders reads against invalidations.
 	clock    atomic.Uint64
@@ -34,8 +33,6 @@ type DB struct {
 	// since is where the change feed stands; nil while it is lost.
 	since    atomic.Pointer[string]
 	caughtUp atomic.Pointer[progress]
-	// replicas is how many copies of the database the store keeps, or 0 until that is known.
-	replicas atomic.Int64
 
 	stop    context.CancelFunc
 	stopped sync.WaitGroup
@@ -44,7 +41,7 @@ type DB struct {
 // Open starts following the database. Close ends that.
 func Open(store *kivik.DB, log *slog.Logger) *DB {
 	ctx, stop := context.WithCancel(context.Background())
-	d := &DB{store: store, log: log, stop: stop}
+	d := &DB{Locker: NewLocker(store, log), stop: stop}
 	d.cache = newCache(&d.clock)
 	d.stopped.Go(func() { d.follow(ctx) })
 	return d

@@ -106,20 +106,11 @@ func (d *DB) compareAndSwap(ctx context.Context, meta *Meta, write func(context.
 	if strings.HasPrefix(meta.DocID, "_local/") {
 		return write(ctx) // Of these, the last write wins.
 	}
-	return d.exclusively(ctx, scopeOf(meta.DocID), func(ctx context.Context, clustered bool) error {
-		if clustered {
-			// A replica that has not heard of the last write would still accept this one, so a quorum is asked first.
-			var current Meta
-			if err := d.store.Get(ctx, meta.DocID).ScanDoc(&current); err != nil && !isMissingDocument(err) {
-				return unavailable(err)
-			}
-			if current.StoreRev != meta.StoreRev {
-				d.changed(meta.DocID, generation(current.StoreRev))
-				return ErrStale
-			}
-		}
-		return write(ctx)
-	})
+	err := d.WriteOver(ctx, meta.DocID, meta.StoreRev, write)
+	if stale, ok := errors.AsType[staleError](err); ok {
+		d.changed(meta.DocID, generation(stale.current))
+	}
+	return err
 }
 
 // CreateAll stores many new records in one call, and returns the keys that were already taken.

@@ -139,6 +139,7 @@ var BackOffice = []Route{
 	{"GET", "/api/v1/admin/webhooks", Permitted, "ListWebhooks"},
 	{"GET", "/api/v1/admin/webhooks/:name/failed", Permitted, "ListFailedDeliveries"},
 	{"POST", "/api/v1/admin/webhooks/:name/replay", Permitted, "ReplayWebhook"},
+	{"POST", "/api/v1/admin/webhooks/:name/retry", Permitted, "RetryWebhook"},
 	{"POST", "/api/v1/admin/webhooks/:name/test", Permitted, "TestWebhook"},
 }
 

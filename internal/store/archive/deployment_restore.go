@@ -40,16 +40,16 @@ func RequireRestoreFinished(ctx context.Context, store *couch.Store) error {
 }
 
 // RestoreDeployment restores a backup, under the target's prefix, into a store that has no deployment of
-// that name. It also completes a restore of the same archive. It returns how many revisions the store refused.
-func (c *Checked) RestoreDeployment(ctx context.Context, to Target, prefix string) (refused int, err error) {
+// that name. It also completes a restore of the same archive.
+func (c *Checked) RestoreDeployment(ctx context.Context, to Target, prefix string) (outcome Outcome, err error) {
 	mark, err := c.claim(ctx, to.Store, prefix)
 	if err != nil {
-		return 0, err
+		return outcome, err
 	}
 	for _, name := range mark.Skipped {
 		to.Report.Finding("skipped", name, "this shared database exists and has documents, so it is left as it is")
 	}
-	refused, err = c.load(ctx, to.Store, to.Report, func(db database) (string, error) {
+	outcome, err = c.load(ctx, to.Store, to.Report, func(db database) (string, error) {
 		name := db.Name
 		if couch.Owns(c.Deployment.Prefix, name) {
 			name = prefix + strings.TrimPrefix(name, c.Deployment.Prefix)
@@ -63,7 +63,7 @@ func (c *Checked) RestoreDeployment(ctx context.Context, to Target, prefix strin
 		return name, to.Store.RestoreDatabase(ctx, name, shards, db.Security, c.Deployment.Prefix)
 	})
 	if err != nil {
-		return refused, fmt.Errorf("the restore stopped, and the same command completes it: %w", err)
+		return outcome, fmt.Errorf("the restore stopped, and the same command completes it: %w", err)
 	}
 	if mark, err = readMark(ctx, to.Store); err == nil {
 		_, err = to.Store.Call(ctx, http.MethodDelete, couch.Path(to.Store.RegistryName())+restorePath+"?rev="+mark.Rev, nil, nil)
@@ -71,7 +71,7 @@ func (c *Checked) RestoreDeployment(ctx context.Context, to Target, prefix strin
 	if err == nil {
 		audit.Record(ctx, to.Logger, "deployment_restored")
 	}
-	return refused, err
+	return outcome, err
 }
 
 // claim marks the store as one that this archive is being restored into, unless it holds anything in the way.

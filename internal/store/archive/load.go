@@ -13,6 +13,17 @@ import (
 	"couchgate/internal/store/transfer"
 )
 
+// Outcome is what a restore did.
+type Outcome struct {
+	// Refused counts the revisions that the store refused. Each has a line in the report.
+	Refused int
+	// Merged says that a tenant existed already, so that the archive was only added to it.
+	Merged bool
+	// Added counts the revisions that the store lacked. Differing counts the
+	// documents, in the archive's databases, whose current revision is not one of the archive's.
+	Added, Differing int
+}
+
 // loader writes an archive's databases to a store. It only adds revisions, so it can be run again.
 type loader struct {
 	ctx     context.Context
@@ -27,28 +38,73 @@ type loader struct {
 	wasFilled bool
 	// shown is the database's name in the report.
 	shown string
+	// current counts its documents whose winner is the archive's.
+	current int
 
-	revisionsDone, refused int
+	revisionsDone int
+	Outcome
 }
 
-// load reads the archive again, and returns how many revisions the store refused. Each has a line in the report.
-func (c *Checked) load(ctx context.Context, store *couch.Store, report *transfer.Report, create func(database) (string, error)) (refused int, err error) {
+// load reads the archive again, and writes it.
+func (c *Checked) load(ctx context.Context, store *couch.Store, report *transfer.Report, create func(database) (string, error)) (Outcome, error) {
 	if _, err := c.file.Seek(0, io.SeekStart); err != nil {
-		return 0, err
+		return Outcome{}, err
 	}
 	r, _, err := newReader(c.file)
 	if err != nil {
-		return 0, err
+		return Outcome{}, err
 	}
 	l := &loader{ctx: ctx, archive: c, store: store, report: report, create: create}
 	if _, err := r.visit(ctx, l); err != nil {
-		return l.refused, err
+		return l.Outcome, err
 	}
 	report.Progress(c.Summary.Documents, c.Summary.Documents)
-	return l.refused, nil
+	return l.Outcome, l.countDiffering()
+}
+
+// countDiffering finishes a database.
+func (l *loader) countDiffering() error {
+	if !l.compares() {
+		return nil
+	}
+	info, err := l.to.Info(l.ctx)
+	l.Differing, l.current = l.Differing+max(info.Documents()-l.current, 0), 0
+	return err
+}
+
+// compares reports whether the database can end up with other documents than the archive has.
+func (l *loader) compares() bool { return l.wasFilled && l.archive.Tenant != nil }
+
+// countCurrent counts those of the archive's revisions that are their document's winner in the store.
+func (l *loader) countCurrent(batch []transfer.Revision) error {
+	if !l.compares() {
+		return nil
+	}
+	ids := make([]string, len(batch))
+	for i, revision := range batch {
+		ids[i] = revision.ID
+	}
+	var reply struct {
+		Rows []struct{ Value struct{ Rev string } }
+	}
+	if err := l.to.Call(l.ctx, http.MethodPost, "/_all_docs", map[string]any{"keys": ids}, &reply); err != nil {
+		return err
+	}
+	if len(reply.Rows) != len(batch) {
+		return fmt.Errorf("%q listed %d of %d documents", l.to.Name, len(reply.Rows), len(batch))
+	}
+	for i, row := range reply.Rows {
+		if row.Value.Rev == batch[i].Rev {
+			l.current++
+		}
+	}
+	return nil
 }
 
 func (l *loader) database(db database) error {
+	if err := l.countDiffering(); err != nil {
+		return err
+	}
 	return transfer.Retry(l.ctx, func() error {
 		name, err := l.create(db)
 		l.to, l.shown = transfer.Database{Transport: l.store.Transport(couch.AsAdmin), Name: name}, db.Name
@@ -94,7 +150,7 @@ func (l *loader) revisions(batch []transfer.Revision) error {
 			err = copier.Flush(l.ctx)
 		}
 		if err == nil {
-			l.advance(len(batch), copier.Refused)
+			err = l.advance(batch, len(missing), copier.Refused)
 		}
 		return err
 	})
@@ -107,21 +163,26 @@ func (l *loader) withAttachments(revision transfer.Revision, next func() (io.Rea
 		err = copier.WriteStreamed(l.ctx, l.to.Name, revision, next)
 	}
 	if err == nil {
-		l.advance(1, copier.Refused)
+		err = l.advance([]transfer.Revision{revision}, len(missing), copier.Refused)
 	}
 	return err
 }
 
-func (l *loader) advance(revisions int, refused map[string]string) {
+func (l *loader) advance(batch []transfer.Revision, added int, refused map[string]string) error {
+	if err := l.countCurrent(batch); err != nil {
+		return err
+	}
+	l.Added += added
 	for _, id := range slices.Sorted(maps.Keys(refused)) {
-		l.refused++
+		l.Refused++
 		l.report.Finding("refused", l.shown+"/"+id, refused[id])
 	}
 	// A document's leaves can be in several entries, so the documents that are done are estimated from the revisions.
 	total := l.archive.Summary
-	if l.revisionsDone += revisions; l.revisionsDone < total.Revisions {
+	if l.revisionsDone += len(batch); l.revisionsDone < total.Revisions {
 		l.report.Progress(int(int64(total.Documents)*int64(l.revisionsDone)/int64(total.Revisions)), total.Documents)
 	}
+	return nil
 }
 
 func (l *loader) locals(docs []json.RawMessage) error {

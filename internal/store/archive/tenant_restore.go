@@ -48,11 +48,12 @@ func (t *Tenant) check() error {
 }
 
 // RestoreTenant restores a tenant's archive under its own id, or as a team under another. It makes the tenant if that is
-// missing, and otherwise leaves its record alone. It returns how many revisions the store refused.
-func (c *Checked) RestoreTenant(ctx context.Context, to Target, as ident.TenantID) (refused int, err error) {
+// missing, and otherwise leaves its record alone.
+func (c *Checked) RestoreTenant(ctx context.Context, to Target, as ident.TenantID) (outcome Outcome, err error) {
 	id := cmp.Or(as, c.Tenant.ID)
 	tenant, err := to.Registry.FreshTenant(ctx, id)
-	if err == nil && tenant == nil {
+	existed := tenant != nil
+	if err == nil && !existed {
 		tenant, err = c.createTenant(ctx, to, id)
 	} else if err == nil && !tenant.Purged {
 		to.Report.Say("%s exists. Its name and members stay as they are, and its databases get the revisions that they lack.", id)
@@ -61,7 +62,7 @@ func (c *Checked) RestoreTenant(ctx context.Context, to Target, as ident.TenantI
 		err = c.checkSameTenant(ctx, to.Registry, tenant)
 	}
 	if err != nil {
-		return 0, err
+		return outcome, err
 	}
 	if tenant.Deleted() {
 		to.Report.Say("%s is deleted. Its members reach the data once it is restored.", id)
@@ -70,9 +71,11 @@ func (c *Checked) RestoreTenant(ctx context.Context, to Target, as ident.TenantI
 		to.Report.Say("The archive is from another deployment, which had a read rule. Devices that synced under that rule need new local databases.")
 	}
 	audit.Record(ctx, to.Logger, "tenant_imported", "tenant", id)
-	return c.load(ctx, to.Store, to.Report, func(db database) (string, error) {
+	outcome, err = c.load(ctx, to.Store, to.Report, func(db database) (string, error) {
 		return to.Store.DatabaseName(id, db.Name), to.Store.EnsureDatabase(ctx, id, db.Name)
 	})
+	outcome.Merged = existed
+	return outcome, err
 }
 
 // checkSameTenant keeps the data from a stranger who has made a team under the same id, which clients can choose.

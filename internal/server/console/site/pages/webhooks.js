@@ -8,7 +8,8 @@ import { badge, button, card, code, empty, facts, heading, link, loaded, note, t
 
 /**
  * @typedef {{ name: string, host: string, types: string[], app: string, when: string, deliveredBy: string | null,
- *   waiting: number, oldestWaitingAt?: string, failed: number, lastError: string | null }} Webhook
+ *   waiting: number, oldestWaitingAt?: string, cause: string | null, gone: boolean, pausedUntil?: string,
+ *   failed: number, lastError: string | null }} Webhook
  * @typedef {{ id: string, type: string, tenant: string, database?: string, docId?: string, user?: string, recordedAt: string, error: string }} Failure
  */
 
@@ -48,6 +49,11 @@ function webhook(hook, reload, left) {
     return [error && `The test was not delivered: ${error}`, 'The test was delivered.'];
   });
 
+  const retry = () => attempt(async () => {
+    await call('POST', `${target}/retry`);
+    return [null, 'The waiting events are being tried again. Refresh to see the result.'];
+  });
+
   /** @param {string} [eventId] Without it, all are replayed. One request does only so many. */
   const replay = (eventId) => attempt(async () => {
     for (let delivered = 0; ; ) {
@@ -80,8 +86,14 @@ function webhook(hook, reload, left) {
       ['Only when', hook.when && code(hook.when)],
       ['Delivered by', hook.deliveredBy ? code(hook.deliveredBy) : badge('No instance just now', 'warn')],
       ['Waiting', [count(hook.waiting, 'event'), hook.oldestWaitingAt && ', since ', hook.oldestWaitingAt && moment(hook.oldestWaitingAt)]],
-      ['Last error', hook.lastError],
+      ['Cause', hook.cause],
+      ['Stopped', hook.gone && 'Nothing is sent until you press “Retry now”, or the URL changes.'],
+      ['Paused until', hook.pausedUntil && new Date(hook.pausedUntil).toLocaleTimeString()],
+      ['Last given up', hook.lastError],
     ]),
     hook.failed ? failures() : note('No delivery has been given up.'),
-  ], h('div', 'actions', button('Send a test', test, 'small', `to ${hook.name}`), hook.failed > 0 && button('Replay all', () => replay(), 'small', `of ${hook.name}`)));
+  ], h('div', 'actions',
+    button('Send a test', test, 'small', `to ${hook.name}`),
+    hook.cause && button('Retry now', retry, 'small', `for ${hook.name}`),
+    hook.failed > 0 && button('Replay all', () => replay(), 'small', `of ${hook.name}`)));
 }
