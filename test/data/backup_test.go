@@ -12,6 +12,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"couchgate/internal/store/embedded/storage"
 	"couchgate/test/harness"
 )
 
@@ -86,4 +87,24 @@ func TestDevicesAheadOfARestoredBackupBringBackWhatItLacks(t *testing.T) {
 	d.sync(t)
 	assert.Equal(t, []string{"ahead-both", "ahead-source", "ahead-target", "live-1", "live-2", "new", "old-both", "old-source", "old-target"}, d.idsOnServer(t))
 	assert.Equal(t, "Band", ann.Get(t, "/__tenants/"+d.team).String("name"), "the registry is as in the backup")
+}
+
+func TestAKilledBackupIsNotServedAndDoesNotBlockTheNext(t *testing.T) {
+	t.Parallel()
+	server, backup := harness.EmbeddedStore(t).Start(t, "--dev"), harness.EmbeddedStore(t)
+	ann := server.User(t, "ann")
+	ann.Put(t, "/notes/a", doc{}).Want(201)
+	// A kill leaves files like these.
+	require.NoError(t, os.MkdirAll(backup.DataDir, 0o700))
+	for _, suffix := range []string{".partial", ".partial-KILLED", ".partial-KILLED-journal"} {
+		require.NoError(t, os.WriteFile(filepath.Join(backup.DataDir, storage.FileName+suffix), []byte("half"), 0o600))
+	}
+
+	assert.Contains(t, backup.Run(t, "serve", "--dev", "--listen", "127.0.0.1:0").Want(1).Stderr, "has not finished")
+	server.Store.Run(t, "backup", backup.DataDir).Want(0)
+
+	files, err := os.ReadDir(backup.DataDir)
+	require.NoError(t, err)
+	assert.Len(t, files, 1)
+	ann.At(backup.Start(t, "--dev")).Get(t, "/notes/a").Want(200)
 }

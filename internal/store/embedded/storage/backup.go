@@ -2,14 +2,31 @@ package storage
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
+	"strings"
 
 	sqlite3 "modernc.org/sqlite/lib"
 )
+
+// partialPrefix begins the names of the files of a backup that is under way, or was killed.
+const partialPrefix = FileName + ".partial"
+
+func isPartial(entry fs.DirEntry) bool { return strings.HasPrefix(entry.Name(), partialPrefix) }
+
+// refuseUnfinishedBackup keeps a restore that was killed from being served as a new, empty store.
+func refuseUnfinishedBackup(dir string) error {
+	entries, _ := os.ReadDir(dir) // A folder that cannot be read fails at the next step.
+	if slices.ContainsFunc(entries, isPartial) && !slices.ContainsFunc(entries, func(e fs.DirEntry) bool { return e.Name() == FileName }) {
+		return errors.New("a backup into this folder has not finished: run the same couchgate backup again")
+	}
+	return nil
+}
 
 // Backup copies a data directory into a new or empty one. The copy's file gets its name only once it is whole.
 func Backup(ctx context.Context, dir, destination string) error {
@@ -38,10 +55,16 @@ func backup(ctx context.Context, dir, destination string) (err error) {
 	}
 	entries, err := os.ReadDir(destination)
 	isNew := errors.Is(err, fs.ErrNotExist)
-	if !isNew && (err != nil || len(entries) > 0) {
+	if !isNew && (err != nil || slices.ContainsFunc(entries, func(e fs.DirEntry) bool { return !isPartial(e) })) {
 		return errors.New("the destination already exists, and a backup never overwrites")
 	}
-	partial := filepath.Join(destination, FileName+".partial")
+	// Each run has its own name, so one that is still running fails, and cannot put another's half-written file into place.
+	for _, left := range entries {
+		if err := os.Remove(filepath.Join(destination, left.Name())); err != nil {
+			return err
+		}
+	}
+	partial := filepath.Join(destination, partialPrefix+"-"+rand.Text())
 	if err := createPrivately(partial); err != nil {
 		return err
 	}

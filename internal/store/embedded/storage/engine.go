@@ -120,6 +120,9 @@ func (e *Engine) openAsIs() (err error) {
 }
 
 func (e *Engine) openWriter() (err error) {
+	if err := refuseUnfinishedBackup(filepath.Dir(e.path)); err != nil {
+		return err
+	}
 	if err := createPrivately(e.path); err != nil && !errors.Is(err, fs.ErrExist) {
 		return err
 	}
