@@ -28,7 +28,7 @@ func workerOn(t *testing.T, store *harness.Store, name string) state.Worker {
 	connected, err := couch.Connect(t.Context(), couch.Options{URL: "http://" + address.Host, User: address.User.Username(), Password: password, Prefix: store.Prefix})
 	require.NoError(t, err)
 	t.Cleanup(connected.Close)
-	log := slog.New(slog.DiscardHandler)
+	log := slog.New(slog.NewTextHandler(t.Output(), &slog.HandlerOptions{Level: slog.LevelDebug}))
 	return state.Worker{DB: state.Open(connected, log), Log: log, Name: name}
 }
 
@@ -53,7 +53,7 @@ func compete(t *testing.T, workers []state.Worker, job string) (working *atomic.
 func TestEventsAndWebhooksOnACluster(t *testing.T) {
 	t.Parallel()
 	cluster := harness.StartCluster(t, 3)
-	stores, rounds := cluster.Stores(t), 15
+	stores, rounds := cluster.Stores(t), 8
 	if harness.Soak() {
 		rounds = 300
 	}

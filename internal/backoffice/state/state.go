@@ -67,7 +67,12 @@ func (d *DB) Ensure(ctx context.Context) error {
 	if err := d.store.EnsureServiceDatabase(ctx, databaseName); err != nil {
 		return err
 	}
-	_, err := d.store.Call(ctx, http.MethodPut, couch.Path(d.Name)+"/_revs_limit", revsLimit, nil)
+	// On a cluster this write waits for every replica, also for one that is down. So it is made only once.
+	target, current := couch.Path(d.Name)+"/_revs_limit", 0
+	if _, err := d.store.Call(ctx, http.MethodGet, target, nil, &current); err != nil || current == revsLimit {
+		return err
+	}
+	_, err := d.store.Call(ctx, http.MethodPut, target, revsLimit, nil)
 	return err
 }
 
