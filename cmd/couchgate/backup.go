@@ -21,7 +21,7 @@ func (commands) Backup() kong.Option {
 
 type backupCommand struct {
 	Destination  string            `arg:"" help:"On CouchDB, a new file for the archive, or - for standard output. On the embedded store, a folder that is new or empty and becomes a data folder; or for an archive, - or a name that ends in .tar.gz."`
-	SharedDBs    []config.SharedDB `name:"shared-db" placeholder:"NAME[:rw]" help:"The shared databases, as serve has them. An archive needs this only for one that is public, or has $ in its name."`
+	SharedDBs    []config.SharedDB `name:"shared-db" placeholder:"NAME[:rw]" help:"The shared databases, as serve has them. An archive needs this only for one that the server has not served yet."`
 	config.Store `embed:""`
 }
 

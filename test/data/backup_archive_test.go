@@ -126,3 +126,19 @@ func TestARestoreThatIsKilledIsNotServedAndIsCompletedByTheNext(t *testing.T) {
 	restored.Get(t, "/notes/_local/checkpoint").Want(404)
 	restored.Get(t, "/"+shared+"/a").Want(200)
 }
+
+func TestABackupHasTheSharedDatabasesThatArePublicOrOddlyNamed(t *testing.T) {
+	t.Parallel()
+	store := tap.Start(t)
+	public, odd := store.Store.Prefix+"-public", store.Store.Prefix+"-odd$name"
+	store.Direct.Put(t, "/"+public, nil).Want(201)
+	store.Direct.Put(t, "/"+public+"/_security", doc{}).Want(200)
+	ann := store.Store.Start(t, "--dev", "--shared-db", public+":rw,"+odd+":rw").User(t, "ann")
+	ann.Put(t, "/"+public+"/in-public", doc{}).Want(201)
+	ann.Put(t, "/"+odd+"/in-odd", doc{}).Want(201)
+
+	content := string(unzipped(t, []byte(store.Store.Run(t, "backup", "-").Want(0).Stdout)))
+
+	assert.Contains(t, content, `"in-public"`)
+	assert.Contains(t, content, `"in-odd"`)
+}

@@ -23,7 +23,7 @@ const localPrefix = "_local/"
 type Backup struct {
 	Store  *couch.Store
 	Prefix string
-	// Shared names further databases. Those whose _security admits the deployment's member are found without it.
+	// Shared names further databases. Those that the deployment has served are found without it.
 	Shared   []string
 	Logger   *slog.Logger
 	Progress Progress
@@ -76,12 +76,20 @@ func (b Backup) databases(ctx context.Context) ([]string, error) {
 	if _, err := b.Store.Call(ctx, http.MethodGet, "/_all_dbs", nil, &all); err != nil {
 		return nil, err
 	}
+	named := slices.Clone(b.Shared)
+	err := sourceIn(b.Store, b.Store.RegistryName()).Each(ctx, "_local_docs", couch.SharedNotePrefix, func(id string, _ json.RawMessage) error {
+		named = append(named, strings.TrimPrefix(id, couch.SharedNotePrefix))
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
 	for _, name := range all {
 		switch {
 		case name == b.Store.RegistryName() || b.Store.IsScratchDatabase(name):
 		case couch.UserDatabaseKindOf(b.Prefix, name) != "":
 			userDatabases = append(userDatabases, name)
-		case b.Store.Owns(name) || slices.Contains(b.Shared, name):
+		case b.Store.Owns(name) || slices.Contains(named, name):
 			others = append(others, name)
 		case !strings.HasPrefix(name, "_") && !strings.Contains(name, "$"): // The others are the store's own, or another deployment's.
 			// CouchDB can fail for a moment on a database that someone else is creating or deleting.

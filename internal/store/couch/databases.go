@@ -78,7 +78,10 @@ func (s *Store) EnsureShared(ctx context.Context, name string) error {
 	_, err := s.ensure(ctx, name, s.shards, func(_, members *group) bool {
 		return !members.empty() && members.add(s.serviceUser(AsMember))
 	})
-	return err
+	if err != nil {
+		return err
+	}
+	return s.noteShared(ctx, name)
 }
 
 func (s *Store) addServiceUsers(admins, members *group) bool {

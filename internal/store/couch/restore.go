@@ -14,6 +14,20 @@ func (s *Store) IsScratchDatabase(name string) bool {
 	return found && !strings.Contains(random, separator)
 }
 
+// SharedNotePrefix and a shared database's name make the id of a document in the registry.
+// A backup needs it, since nothing in a public database says that the deployment uses it.
+const SharedNotePrefix = "_local/shared:"
+
+func (s *Store) noteShared(ctx context.Context, name string) error {
+	note := Path(s.RegistryName()) + DocumentPath(SharedNotePrefix+name)
+	status, err := s.Call(ctx, http.MethodGet, note, nil, nil, http.StatusNotFound)
+	if err == nil && status == http.StatusNotFound {
+		// A full disk must not stop reading. The note is then written after the next start.
+		_, err = s.Call(ctx, http.MethodPut, note, struct{}{}, nil, http.StatusConflict, http.StatusInsufficientStorage)
+	}
+	return err
+}
+
 // AdmitsMember reports whether a database's _security names the deployment's member, as that of a shared database does.
 func (s *Store) AdmitsMember(ctx context.Context, name string) (bool, error) {
 	var security struct{ Members group }
