@@ -27,17 +27,18 @@ type importCommand struct {
 	Archive string `arg:"" optional:"" help:"A file from export or backup. Without it, --from is needed."`
 	As      string `placeholder:"ID" help:"Restore a tenant's archive as a team with this id."`
 
-	From          string `secret:"" placeholder:"URL" help:"The shared database, with credentials in the URL or in the next two settings. It is only read."`
-	FromUser      string `placeholder:"NAME" help:"A user who may read it."`
-	FromPassword  string `secret:"" placeholder:"SECRET" help:"That user's password."`
-	UsersFrom     string `secret:"" placeholder:"NAME|URL" help:"A further database of users and tenants, such as mycouch's couch-sitter. A name is looked for on the same server."`
-	Subs          string `placeholder:"FILE" help:"Subjects, one on each line, for the people whom the source knows only by a hash."`
-	TenantField   string `default:"tenant_id" help:"The field that names a document's tenant."`
-	Into          string `placeholder:"NAME" help:"The name of each tenant's database. By default it is that of the source."`
-	CreateTenants bool   `help:"Make a tenant without members for each id that has no tenant document."`
-	BatchSize     int    `default:"2000" help:"Documents between two points that a later run can go on from."`
-	Rescan        bool   `help:"Read the whole source again, not only what is new since the last run."`
-	DryRun        bool   `help:"Report what would be done, and write nothing."`
+	From              string `secret:"" placeholder:"URL" help:"The shared database, with credentials in the URL or in the next two settings. It is only read."`
+	FromUser          string `placeholder:"NAME" help:"A user who may read it."`
+	FromPassword      string `secret:"" placeholder:"SECRET" help:"That user's password."`
+	UsersFrom         string `secret:"" placeholder:"NAME|URL" help:"A further database of users and tenants, such as mycouch's couch-sitter. A name is looked for on the same server."`
+	Subs              string `placeholder:"FILE" help:"Subjects, one on each line, for the people whom the source knows only by a hash."`
+	TenantField       string `default:"tenant_id" help:"The field that names a document's tenant."`
+	Into              string `placeholder:"NAME" help:"The name of each tenant's database. By default it is that of the source."`
+	CreateTenants     bool   `help:"Make a tenant without members for each id that has no tenant document."`
+	IntoExistingTeams bool   `help:"Place documents whose tenant has no tenant document with the team that has its id here, whoever made that team."`
+	BatchSize         int    `default:"2000" help:"Documents between two points that a later run can go on from."`
+	Rescan            bool   `help:"Read the whole source again, not only what is new since the last run."`
+	DryRun            bool   `help:"Report what would be done, and write nothing."`
 
 	config.Store `embed:""`
 
@@ -64,7 +65,7 @@ func (c *importCommand) AfterApply() error {
 	}
 	c.options = importer.Options{
 		Source: source, TenantField: c.TenantField, Database: cmp.Or(c.Into, source.Name),
-		CreateTenants: c.CreateTenants, BatchSize: c.BatchSize, Rescan: c.Rescan, DryRun: c.DryRun,
+		CreateTenants: c.CreateTenants, IntoExistingTeams: c.IntoExistingTeams, BatchSize: c.BatchSize, Rescan: c.Rescan, DryRun: c.DryRun,
 	}
 	if people := source; c.UsersFrom != "" {
 		if people.Name = c.UsersFrom; strings.ContainsAny(c.UsersFrom, ":@") {

@@ -107,6 +107,12 @@ func (r *Registry) importedTenants() *records.Table[imported, *imported] {
 	return records.NewTable[imported](r.db, "imported", nil)
 }
 
+// WasImported reports whether the source of an import has had this tenant.
+func (r *Registry) WasImported(ctx context.Context, id ident.TenantID) (bool, error) {
+	last, err := r.importedTenants().Get(ctx, string(id))
+	return last != nil, err
+}
+
 func importedOf(t *Tenant) *imported {
 	state := &imported{Name: t.Name, Metadata: t.Metadata, Deleted: t.Deleted(), Roles: map[ident.UserID]ident.Role{}}
 	for i := range t.Members {

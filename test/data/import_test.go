@@ -133,6 +133,22 @@ func TestImportByAnotherFieldWithoutTenantDocuments(t *testing.T) {
 	ann.Get(t, "/t/42"+source.path+"/a").Want(200)
 }
 
+func TestImportGivesNoDocumentsToWhoeverHasTakenTheirTenantsID(t *testing.T) {
+	t.Parallel()
+	const band = "tenant_0123456789abcdef"
+	source, server := newCouch(t).newDatabase(t), harness.Start(t, "--dev")
+	source.add(t, doc{"_id": "a", "tenant_id": band})
+	eve := server.User(t, "eve")
+	eve.Post(t, "/__tenants", doc{"_id": band, "name": "Mine"}).Want(200)
+
+	said := server.Store.Run(t, source.importArgs("--create-tenants")...).Want(1).Stdout
+
+	requireFindings(t, said, "unplaced", map[string]string{"a": `a team of "user_eve"`})
+	eve.Get(t, "/t/"+band+"/roady/a").Want(404)
+	server.Store.Run(t, source.importArgs("--into-existing-teams")...).Want(0)
+	eve.Get(t, "/t/"+band+"/roady/a").Want(200)
+}
+
 func TestDryRunReportsAndWritesNothing(t *testing.T) {
 	t.Parallel()
 	source, store := newSource(t), harness.NewStore(t)

@@ -29,7 +29,9 @@ type Options struct {
 	Database string
 	// CreateTenants makes a tenant without members for each id that has no record.
 	CreateTenants bool
-	BatchSize     int
+	// IntoExistingTeams trusts a team that no import has made to be the tenant of that id.
+	IntoExistingTeams bool
+	BatchSize         int
 	// Rescan reads the source from the start, ignoring the checkpoint of earlier runs.
 	Rescan bool
 	DryRun bool

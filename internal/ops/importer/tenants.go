@@ -22,8 +22,14 @@ func (r *run) whyTenantIsUnusable(ctx context.Context, id ident.TenantID) (strin
 			return "", err
 		case stored != nil && stored.Purged:
 			return fmt.Sprintf("its tenant %q has been purged", id), nil
-		case stored != nil:
+		case stored != nil && (known || stored.Personal || stored.Owner == "" || r.IntoExistingTeams):
 			return "", nil
+		case stored != nil:
+			// Users can choose the id of a new team, so the id alone does not show that the documents are this team's.
+			if imported, err := r.Registry.WasImported(ctx, id); err != nil || imported {
+				return "", err
+			}
+			return fmt.Sprintf("its tenant %q is not in the source, and here is a team of %q; see --into-existing-teams", id, stored.Owner), nil
 		}
 	}
 	if known {
