@@ -67,7 +67,7 @@ func startReceiver(t *testing.T) (url string) {
 			mended = mended || r.URL.Path == "/mend"
 			_ = json.NewEncoder(w).Encode(taken)
 		case !mended || json.NewDecoder(r.Body).Decode(&event) != nil:
-			w.WriteHeader(http.StatusInternalServerError)
+			w.WriteHeader(http.StatusGone)
 		default:
 			taken = append(taken, event.ID)
 		}

@@ -102,6 +102,10 @@ assert.deepEqual(await receiver('/taken'), ['second']);
 await press(page, 'Replay all of mailer');
 await said('No delivery has been given up.');
 assert.deepEqual((await receiver('/taken')).sort(), [MARKUP, 'second', 'third']);
+await said('the receiver answered 410');
+await page.locator('.loaded[aria-busy]').first().waitFor({ state: 'detached' });
+await press(page, 'Retry now for mailer');
+await until('the webhook goes on', async () => !(await api('GET', '/api/v1/admin/webhooks', admin)).data[0].gone);
 
 // Tenants by size, and a quota.
 await section('Storage');
