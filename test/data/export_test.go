@@ -246,7 +246,8 @@ func TestAnOwnersExportKeepsToTheReadRule(t *testing.T) {
 	ann, root := server.User(t, "ann"), server.Admin(t, "root")
 	ann.Get(t, "/jobs/").Want(200)
 	push(t, root, "/__couchdb/"+server.Store.Prefix+"$ann_personal$jobs",
-		revision("hers", "abc", doc{"reader": "user_ann"}), revision("hers", "ax", doc{"text": "losing leaf"}),
+		revision("hers", "abc", doc{"reader": "user_ann"}), revision("hers", "ax", doc{"reader": "user_ann", "text": "losing leaf"}),
+		revision("hers", "ay", doc{"text": "hidden leaf"}),
 		revision("hidden", "abc", doc{"_attachments": doc{"a": attachment("image/png", "hidden photo")}}), revision("hidden", "ax", doc{"reader": "user_ann"}))
 
 	hers := ann.Get(t, "/__tenants/ann_personal/export").Want(200).Body
