@@ -36,7 +36,7 @@ type bench struct {
 	// tokens are kept by user and device, since signing is slow.
 	tokens sync.Map
 	// deployments are seeded once, for all rows.
-	deployments map[deploymentKey]*deployment
+	deployments map[deploymentKey]*benchStore
 	made        int
 	cleanups    []func()
 }
@@ -45,7 +45,7 @@ func (b *bench) setUp(couchURL string) {
 	b.dir = must(os.MkdirTemp("", "couchgate-bench"))
 	b.cleanup(func() { check(os.RemoveAll(b.dir)) })
 	b.prefix = "bench" + strings.ToLower(rand.Text()[:6])
-	b.deployments = map[deploymentKey]*deployment{}
+	b.deployments = map[deploymentKey]*benchStore{}
 	b.issuer = issuer.New(issuer.Options{})
 	b.cleanup(b.issuer.Close)
 	b.describeMachine()

@@ -12,9 +12,9 @@ import (
 	"time"
 
 	"couchgate/internal/config"
+	"couchgate/internal/deployment"
 	"couchgate/internal/ident"
 	"couchgate/internal/registry"
-	"couchgate/internal/store"
 	"couchgate/internal/store/couch"
 )
 
@@ -48,8 +48,8 @@ type deploymentKey struct {
 	users int
 }
 
-// deployment is a seeded store, on which instances of couchgate can be started.
-type deployment struct {
+// benchStore is a seeded store, on which instances of couchgate can be started.
+type benchStore struct {
 	deploymentKey
 	bench    *bench
 	settings config.Store
@@ -60,7 +60,7 @@ type deployment struct {
 }
 
 // deployment returns the store of that kind with that many users, who have all signed in before.
-func (b *bench) deployment(kind storeKind, users int) *deployment {
+func (b *bench) deployment(kind storeKind, users int) *benchStore {
 	key := deploymentKey{kind, users}
 	if b.deployments[key] == nil {
 		d := b.emptyDeployment(kind)
@@ -72,10 +72,10 @@ func (b *bench) deployment(kind storeKind, users int) *deployment {
 	return b.deployments[key]
 }
 
-func (b *bench) emptyDeployment(kind storeKind) *deployment {
+func (b *bench) emptyDeployment(kind storeKind) *benchStore {
 	b.made++
 	name := fmt.Sprintf("%s-%d", b.prefix, b.made)
-	d := &deployment{deploymentKey: deploymentKey{kind: kind}, bench: b, binary: b.binary, prepared: map[ident.TenantID]bool{}}
+	d := &benchStore{deploymentKey: deploymentKey{kind: kind}, bench: b, binary: b.binary, prepared: map[ident.TenantID]bool{}}
 	d.settings = config.Store{DataDir: filepath.Join(b.dir, name), DBPrefix: name, CouchDBShards: 1}
 	if kind == onCouchDB {
 		d.settings.CouchDBURL, d.settings.CouchDBUser = "http://"+b.couch.url.Host, b.couch.url.User.Username()
@@ -84,8 +84,8 @@ func (b *bench) emptyDeployment(kind storeKind) *deployment {
 	return d
 }
 
-func (d *deployment) withRegistry(work func(*registry.Registry)) {
-	opened := must(store.Open(d.bench.ctx, d.settings, store.Options{Logger: slog.New(slog.DiscardHandler)}))
+func (d *benchStore) withRegistry(work func(*registry.Registry)) {
+	opened := must(deployment.Open(d.bench.ctx, d.settings, deployment.Options{Logger: slog.New(slog.DiscardHandler)}))
 	defer opened.Close()
 	work(opened.Registry)
 }
@@ -96,9 +96,9 @@ func emailOf(user int) string          { return sub(user) + "@example.com" }
 func personal(user int) ident.TenantID { return userID(user).PersonalTenant() }
 
 // activeUser spreads the users who make requests evenly over the registry.
-func (d *deployment) activeUser(i int) int { return i % d.bench.active * (d.users / d.bench.active) }
+func (d *benchStore) activeUser(i int) int { return i % d.bench.active * (d.users / d.bench.active) }
 
-func (d *deployment) seed(reg *registry.Registry) {
+func (d *benchStore) seed(reg *registry.Registry) {
 	const batch = 1000
 	ctx := d.bench.ctx
 	team := newTenant(crowd, userID(0))
@@ -139,7 +139,7 @@ func newTenant(id ident.TenantID, owner ident.UserID) *registry.Tenant {
 }
 
 // upstreamPath is where a tenant's database is in CouchDB.
-func (d *deployment) upstreamPath(tenant ident.TenantID) string {
+func (d *benchStore) upstreamPath(tenant ident.TenantID) string {
 	return couch.Path(couch.DatabaseName(d.settings.DBPrefix, tenant, app))
 }
 
@@ -148,15 +148,15 @@ func tenantPath(tenant ident.TenantID) string { return "/t/" + string(tenant) + 
 // gate is a running couchgate.
 type gate struct {
 	*process
-	*deployment
+	*benchStore
 	addr, metricsAddr string
 }
 
 // start runs an instance with the default settings, logging included, and any flags given.
-func (d *deployment) start(flags ...string) *gate { return d.startWith(nil, flags...) }
+func (d *benchStore) start(flags ...string) *gate { return d.startWith(nil, flags...) }
 
 // startWith is start with more environment variables.
-func (d *deployment) startWith(env []string, flags ...string) *gate {
+func (d *benchStore) startWith(env []string, flags ...string) *gate {
 	b := d.bench
 	g := &gate{deployment: d, addr: freeAddress(), metricsAddr: freeAddress()}
 	g.process = b.start(append(d.environment(), env...), d.binary, append([]string{
@@ -166,7 +166,7 @@ func (d *deployment) startWith(env []string, flags ...string) *gate {
 	return g
 }
 
-func (d *deployment) environment() []string {
+func (d *benchStore) environment() []string {
 	return []string{
 		"COUCHGATE_DATA_DIR=" + d.settings.DataDir, "COUCHGATE_DB_PREFIX=" + d.settings.DBPrefix, "COUCHGATE_COUCHDB_URL=" + d.settings.CouchDBURL,
 		"COUCHGATE_COUCHDB_USER=" + d.settings.CouchDBUser, "COUCHGATE_COUCHDB_PASSWORD=" + d.settings.CouchDBPassword,

@@ -82,7 +82,7 @@ func (b *bench) webhookRow() {
 }
 
 // ownDeployment is deployment for a row that turns the event log on, which must not burden the other rows.
-func (b *bench) ownDeployment(kind storeKind, users int) *deployment {
+func (b *bench) ownDeployment(kind storeKind, users int) *benchStore {
 	d := b.emptyDeployment(kind)
 	d.users = users
 	d.withRegistry(d.seed)

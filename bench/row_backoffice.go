@@ -27,7 +27,7 @@ type route struct {
 	lists bool
 }
 
-func (b *bench) newTour(d *deployment) *tour {
+func (b *bench) newTour(d *benchStore) *tour {
 	began := time.Now()
 	g := d.start("--users-api", "--api-rate-limit=0")
 	admin := g.asDevice(adminSub, 0)

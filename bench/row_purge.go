@@ -61,14 +61,14 @@ func longestWrite(addr string, request []byte, work func()) float64 {
 	}
 }
 
-func (d *deployment) files() []string {
+func (d *benchStore) files() []string {
 	return must(filepath.Glob(filepath.Join(d.settings.DataDir, "*")))
 }
 
-func (d *deployment) fileSize() int64 {
+func (d *benchStore) fileSize() int64 {
 	return must(os.Stat(filepath.Join(d.settings.DataDir, "couchgate.db"))).Size()
 }
 
-func (d *deployment) filesHold(text string) bool {
+func (d *benchStore) filesHold(text string) bool {
 	return slices.ContainsFunc(d.files(), func(path string) bool { return bytes.Contains(must(os.ReadFile(path)), []byte(text)) })
 }

@@ -16,17 +16,17 @@ import (
 	"couchgate/acl"
 	"couchgate/acl/rules"
 	"couchgate/internal/cache"
-	"couchgate/internal/config/catalog"
+	"couchgate/internal/databases/catalog"
+	"couchgate/internal/databases/designdocs"
+	"couchgate/internal/databases/usage"
 	"couchgate/internal/feed"
 	"couchgate/internal/ident"
 	"couchgate/internal/limit"
 	"couchgate/internal/protocol/apierr"
 	"couchgate/internal/registry"
-	"couchgate/internal/store/copies"
+	"couchgate/internal/rules/copies"
 	"couchgate/internal/store/couch"
-	"couchgate/internal/store/designdocs"
 	"couchgate/internal/store/leaves"
-	"couchgate/internal/store/usage"
 )
 
 // maxPrepared bounds the memory of prepared databases. One that falls out costs a request or three on its next use.

@@ -8,9 +8,9 @@ import (
 	"slices"
 
 	"couchgate/acl"
+	"couchgate/internal/databases/usage"
 	"couchgate/internal/protocol/apierr"
 	"couchgate/internal/protocol/jsonscan"
-	"couchgate/internal/store/usage"
 )
 
 const (

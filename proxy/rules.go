@@ -15,7 +15,7 @@ import (
 	"couchgate/internal/limit"
 	"couchgate/internal/protocol/apierr"
 	"couchgate/internal/registry"
-	"couchgate/internal/store/copies"
+	"couchgate/internal/rules/copies"
 	"couchgate/internal/store/couch"
 	"couchgate/internal/store/leaves"
 )

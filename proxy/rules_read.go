@@ -11,9 +11,9 @@ import (
 	"couchgate/internal/feed"
 	"couchgate/internal/ident"
 	"couchgate/internal/protocol/apierr"
-	"couchgate/internal/store/copies"
+	"couchgate/internal/rules/copies"
+	"couchgate/internal/rules/refused"
 	"couchgate/internal/store/couch"
-	"couchgate/internal/store/refused"
 	"couchgate/internal/store/transfer"
 )
 

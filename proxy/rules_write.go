@@ -14,9 +14,9 @@ import (
 	"couchgate/acl"
 	"couchgate/internal/protocol/apierr"
 	"couchgate/internal/protocol/jsonscan"
-	"couchgate/internal/store/edits"
+	"couchgate/internal/rules/edits"
+	"couchgate/internal/rules/refused"
 	"couchgate/internal/store/leaves"
-	"couchgate/internal/store/refused"
 	"couchgate/internal/store/transfer"
 )
 

@@ -8,7 +8,7 @@ import (
 
 	"couchgate/acl"
 	"couchgate/internal/protocol/apierr"
-	"couchgate/internal/store/edits"
+	"couchgate/internal/rules/edits"
 	"couchgate/internal/store/leaves"
 )
 

@@ -11,8 +11,8 @@ import (
 	"couchgate/acl"
 	"couchgate/internal/protocol/apierr"
 	"couchgate/internal/protocol/jsonscan"
+	"couchgate/internal/rules/edits"
 	"couchgate/internal/store/couch"
-	"couchgate/internal/store/edits"
 	"couchgate/internal/store/leaves"
 )
 

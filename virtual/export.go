@@ -11,10 +11,10 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"couchgate/acl"
+	"couchgate/internal/deployment/archive"
 	"couchgate/internal/ident"
 	"couchgate/internal/limit"
 	"couchgate/internal/protocol/apierr"
-	"couchgate/internal/store/archive"
 	"couchgate/internal/store/transfer"
 )
 

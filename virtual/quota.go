@@ -9,9 +9,9 @@ import (
 
 	"couchgate/acl"
 	"couchgate/internal/config/bytesize"
+	"couchgate/internal/databases/usage"
 	"couchgate/internal/protocol/apierr"
 	"couchgate/internal/registry"
-	"couchgate/internal/store/usage"
 )
 
 type usageReply struct {

@@ -8,13 +8,13 @@ import (
 
 	"github.com/labstack/echo/v4"
 
+	"couchgate/internal/databases/usage"
 	"couchgate/internal/feed"
 	"couchgate/internal/ident"
 	"couchgate/internal/protocol/strictjson"
 	"couchgate/internal/registry"
-	"couchgate/internal/server/routes"
+	"couchgate/internal/routes"
 	"couchgate/internal/store/couch"
-	"couchgate/internal/store/usage"
 )
 
 // Options is what the routes need.
@@ -44,7 +44,7 @@ type Options struct {
 	Meters        *usage.Meters
 }
 
-// Mount adds the routes that internal/server/routes lists for this package.
+// Mount adds the routes that internal/routes lists for this package.
 // signedIn must put the caller into the request's context.
 func Mount(e *echo.Echo, options Options, signedIn ...echo.MiddlewareFunc) {
 	signedIn = append([]echo.MiddlewareFunc{rerouteOddPaths}, signedIn...)

@@ -12,10 +12,10 @@ import (
 
 	"couchgate/acl"
 	"couchgate/internal/config"
-	"couchgate/internal/config/catalog"
+	"couchgate/internal/databases/catalog"
+	"couchgate/internal/deployment"
 	"couchgate/internal/ident"
 	"couchgate/internal/registry"
-	"couchgate/internal/store"
 )
 
 func (commands) APIKey() kong.Option {
@@ -146,6 +146,6 @@ func withKeys(ctx context.Context, settings config.Store, out terminal, use func
 }
 
 // verbose also tells the operator when the command waits for CouchDB. Audit lines are written at any level.
-func verbose(out terminal) store.Options {
-	return store.Options{Logger: slog.New(slog.NewTextHandler(out.stderr, nil))}
+func verbose(out terminal) deployment.Options {
+	return deployment.Options{Logger: slog.New(slog.NewTextHandler(out.stderr, nil))}
 }

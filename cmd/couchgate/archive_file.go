@@ -9,7 +9,7 @@ import (
 	"os"
 	"path/filepath"
 
-	"couchgate/internal/store/archive"
+	"couchgate/internal/deployment/archive"
 )
 
 // writeArchive has write fill a new file, or standard output for "-", and then says what the archive holds.

@@ -9,8 +9,8 @@ import (
 	"github.com/alecthomas/kong"
 
 	"couchgate/internal/config"
-	"couchgate/internal/store"
-	"couchgate/internal/store/archive"
+	"couchgate/internal/deployment"
+	"couchgate/internal/deployment/archive"
 	"couchgate/internal/store/embedded"
 	"couchgate/internal/store/transfer"
 )
@@ -44,7 +44,7 @@ func (c *backupCommand) toArchive(ctx context.Context, out terminal) error {
 			return err
 		}
 	}
-	b, err := store.Connect(ctx, c.Store, store.Options{Logger: out.logger()})
+	b, err := deployment.Connect(ctx, c.Store, deployment.Options{Logger: out.logger()})
 	if err != nil {
 		return err
 	}

@@ -8,8 +8,8 @@ import (
 	"github.com/alecthomas/kong"
 
 	"couchgate/internal/config"
-	"couchgate/internal/store"
-	"couchgate/internal/store/archive"
+	"couchgate/internal/deployment"
+	"couchgate/internal/deployment/archive"
 	"couchgate/internal/store/transfer"
 )
 
@@ -24,7 +24,7 @@ type exportCommand struct {
 }
 
 func (c *exportCommand) Run(ctx context.Context, out terminal) error {
-	b, err := openExisting(ctx, c.Store, store.Options{Logger: out.logger()})
+	b, err := openExisting(ctx, c.Store, deployment.Options{Logger: out.logger()})
 	if err != nil {
 		return err
 	}

@@ -13,8 +13,8 @@ import (
 
 	"couchgate/internal/config"
 	"couchgate/internal/config/textfile"
+	"couchgate/internal/deployment"
 	"couchgate/internal/ops/importer"
-	"couchgate/internal/store"
 	"couchgate/internal/store/couch"
 	"couchgate/internal/store/transfer"
 )
@@ -151,18 +151,18 @@ func (c *importCommand) checkSources(ctx context.Context) error {
 }
 
 // openTarget leaves the store as it is in a dry run. The Backend is then empty if there is no deployment yet.
-func (c *importCommand) openTarget(ctx context.Context, out terminal) (*store.Backend, error) {
-	options := store.Options{Logger: out.logger()}
+func (c *importCommand) openTarget(ctx context.Context, out terminal) (*deployment.Backend, error) {
+	options := deployment.Options{Logger: out.logger()}
 	if !c.DryRun {
-		return store.Open(ctx, c.Store, options)
+		return deployment.Open(ctx, c.Store, options)
 	}
-	var target *store.Backend
+	var target *deployment.Backend
 	err := c.requireRegistry(ctx)
 	if err == nil {
 		target, err = openExisting(ctx, c.Store, options)
 	}
 	if errors.Is(err, errNoDeployment) {
-		return new(store.Backend), nil
+		return new(deployment.Backend), nil
 	}
 	return target, err
 }

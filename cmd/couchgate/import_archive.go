@@ -8,11 +8,11 @@ import (
 	"regexp"
 	"strings"
 
-	"couchgate/internal/backoffice/events"
+	"couchgate/internal/deployment"
+	"couchgate/internal/deployment/archive"
+	"couchgate/internal/events"
 	"couchgate/internal/ident"
 	"couchgate/internal/registry"
-	"couchgate/internal/store"
-	"couchgate/internal/store/archive"
 	"couchgate/internal/store/transfer"
 )
 
@@ -59,11 +59,11 @@ func (c *importCommand) restoreArchive(ctx context.Context, out terminal) error 
 		return nil
 	}
 
-	open := store.Open
+	open := deployment.Open
 	if checked.Tenant == nil {
-		open = store.Connect // Open would make a new deployment.
+		open = deployment.Connect // Open would make a new deployment.
 	}
-	b, err := open(ctx, c.Store, store.Options{Logger: out.logger()})
+	b, err := open(ctx, c.Store, deployment.Options{Logger: out.logger()})
 	if err != nil {
 		return err
 	}

@@ -7,8 +7,8 @@ import (
 	"github.com/alecthomas/kong"
 
 	"couchgate/internal/config"
+	"couchgate/internal/deployment"
 	"couchgate/internal/ops/mover"
-	"couchgate/internal/store"
 	"couchgate/internal/store/transfer"
 )
 
@@ -32,14 +32,14 @@ func (c *moveCommand) Run(ctx context.Context, out terminal) error {
 	if err := requireEmbedded(c.DataDir); err != nil {
 		return err
 	}
-	options, local := store.Options{Logger: out.logger()}, c.Store
+	options, local := deployment.Options{Logger: out.logger()}, c.Store
 	local.CouchDBURL = ""
-	from, err := store.Connect(ctx, local, options)
+	from, err := deployment.Connect(ctx, local, options)
 	if err != nil {
 		return err
 	}
 	defer from.Close()
-	to, err := store.Connect(ctx, c.Store, options)
+	to, err := deployment.Connect(ctx, c.Store, options)
 	if err != nil {
 		return err
 	}

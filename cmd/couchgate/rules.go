@@ -10,7 +10,7 @@ import (
 
 	"couchgate/acl/rules"
 	"couchgate/internal/config"
-	"couchgate/internal/config/catalog"
+	"couchgate/internal/databases/catalog"
 )
 
 func (commands) Rules() kong.Option {

@@ -5,7 +5,7 @@ import (
 	"fmt"
 
 	"couchgate/internal/config"
-	"couchgate/internal/config/catalog"
+	"couchgate/internal/databases/catalog"
 )
 
 type publishRulesCommand struct {

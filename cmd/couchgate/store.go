@@ -9,8 +9,8 @@ import (
 	"path/filepath"
 
 	"couchgate/internal/config"
+	"couchgate/internal/deployment"
 	"couchgate/internal/registry"
-	"couchgate/internal/store"
 	"couchgate/internal/store/embedded/storage"
 )
 
@@ -27,21 +27,21 @@ func requireEmbedded(dir string) error {
 
 // openOrCreate is for a command that may come before the server's first start.
 // It says when it creates a store, since a mistyped folder looks the same.
-func openOrCreate(ctx context.Context, settings config.Store, options store.Options, out terminal) (*store.Backend, error) {
+func openOrCreate(ctx context.Context, settings config.Store, options deployment.Options, out terminal) (*deployment.Backend, error) {
 	if settings.CouchDBURL == "" && errors.Is(requireEmbedded(settings.DataDir), errNoDeployment) {
 		fmt.Fprintf(out.stderr, "Creating a new store in %s. Only a server with this --data-dir will accept its tokens and keys.\n", settings.DataDir)
 	}
-	return store.Open(ctx, settings, options)
+	return deployment.Open(ctx, settings, options)
 }
 
 // openExisting fails with errNoDeployment where openOrCreate would make one.
-func openExisting(ctx context.Context, settings config.Store, options store.Options) (*store.Backend, error) {
+func openExisting(ctx context.Context, settings config.Store, options deployment.Options) (*deployment.Backend, error) {
 	if settings.CouchDBURL == "" {
 		if err := requireEmbedded(settings.DataDir); err != nil {
 			return nil, err
 		}
 	}
-	b, err := store.Connect(ctx, settings, options)
+	b, err := deployment.Connect(ctx, settings, options)
 	if err != nil {
 		return nil, err
 	}

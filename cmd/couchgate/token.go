@@ -9,9 +9,9 @@ import (
 
 	"couchgate/internal/auth"
 	"couchgate/internal/config"
+	"couchgate/internal/deployment"
 	"couchgate/internal/ident"
 	"couchgate/internal/registry"
-	"couchgate/internal/store"
 )
 
 func (commands) Token() kong.Option {
@@ -42,7 +42,7 @@ func (c *tokenCommand) AfterApply() error {
 }
 
 func (c *tokenCommand) Run(ctx context.Context, out terminal) error {
-	opened, err := openOrCreate(ctx, c.Store, store.Options{Logger: out.logger()}, out)
+	opened, err := openOrCreate(ctx, c.Store, deployment.Options{Logger: out.logger()}, out)
 	if err != nil {
 		return err
 	}

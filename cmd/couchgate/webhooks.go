@@ -11,9 +11,9 @@ import (
 
 	"github.com/alecthomas/kong"
 
-	"couchgate/internal/backoffice/events"
-	"couchgate/internal/backoffice/webhooks"
 	"couchgate/internal/config"
+	"couchgate/internal/events"
+	"couchgate/internal/events/webhooks"
 )
 
 func (commands) Webhooks() kong.Option {

@@ -9,9 +9,9 @@ import (
 	"github.com/labstack/echo/v4"
 
 	"couchgate/acl"
-	"couchgate/internal/backoffice/events"
-	"couchgate/internal/backoffice/webhooks"
 	"couchgate/internal/backoffice/wire"
+	"couchgate/internal/events"
+	"couchgate/internal/events/webhooks"
 	"couchgate/internal/protocol/apierr"
 	"couchgate/internal/registry"
 	"couchgate/internal/registry/audit"

@@ -21,7 +21,7 @@ import (
 	"couchgate/internal/backoffice/wire"
 	"couchgate/internal/protocol/apierr"
 	"couchgate/internal/protocol/strictjson"
-	"couchgate/internal/server/routes"
+	"couchgate/internal/routes"
 )
 
 const bodyKey = "backoffice.body"

@@ -11,7 +11,7 @@ import (
 	"couchgate/acl"
 	"couchgate/internal/backoffice/wire"
 	"couchgate/internal/protocol/apierr"
-	"couchgate/internal/server/routes"
+	"couchgate/internal/routes"
 )
 
 const (

@@ -14,9 +14,10 @@ import (
 	"github.com/labstack/echo/v4"
 
 	"couchgate/acl"
-	"couchgate/internal/backoffice/events"
-	"couchgate/internal/backoffice/webhooks"
-	"couchgate/internal/config/catalog"
+	"couchgate/internal/databases/catalog"
+	"couchgate/internal/databases/usage"
+	"couchgate/internal/events"
+	"couchgate/internal/events/webhooks"
 	"couchgate/internal/ident"
 	"couchgate/internal/limit"
 	"couchgate/internal/metrics"
@@ -24,7 +25,6 @@ import (
 	"couchgate/internal/registry"
 	"couchgate/internal/registry/audit/trail"
 	"couchgate/internal/store/couch"
-	"couchgate/internal/store/usage"
 )
 
 // sweepEvery is how often expired idempotency keys are removed.

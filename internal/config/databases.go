@@ -7,7 +7,7 @@ import (
 	"slices"
 	"strings"
 
-	"couchgate/internal/config/catalog"
+	"couchgate/internal/databases/catalog"
 	"couchgate/internal/store/couch"
 )
 

@@ -12,7 +12,7 @@ import (
 	"log/slog"
 	"time"
 
-	"couchgate/internal/backoffice/webhooks"
+	"couchgate/internal/events/webhooks"
 )
 
 // Store says where the data is. After [Parse], CouchDBURL holds no credentials

@@ -8,8 +8,8 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
-	"couchgate/internal/backoffice/webhooks"
-	"couchgate/internal/config/catalog"
+	"couchgate/internal/databases/catalog"
+	"couchgate/internal/events/webhooks"
 )
 
 const defaultRetryFor = 24 * time.Hour

@@ -15,7 +15,7 @@ import (
 	"couchgate/internal/limit"
 	"couchgate/internal/protocol/apierr"
 	"couchgate/internal/registry"
-	"couchgate/internal/server/routes"
+	"couchgate/internal/routes"
 )
 
 var errAPIKey = apierr.Unauthorized("this API key does not work on this route; send a user's token here").

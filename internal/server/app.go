@@ -12,16 +12,16 @@ import (
 	"couchgate/bootstrap"
 	"couchgate/internal/auth"
 	"couchgate/internal/auth/clerk"
-	"couchgate/internal/backoffice/events"
 	"couchgate/internal/config"
+	"couchgate/internal/databases/usage"
+	"couchgate/internal/deployment"
+	"couchgate/internal/events"
 	"couchgate/internal/feed"
 	"couchgate/internal/ident"
 	"couchgate/internal/limit"
 	"couchgate/internal/metrics"
 	"couchgate/internal/protocol/strictjson"
 	"couchgate/internal/registry"
-	"couchgate/internal/store"
-	"couchgate/internal/store/usage"
 	"couchgate/proxy"
 )
 
@@ -34,7 +34,7 @@ type app struct {
 	// store describes where the data is.
 	store string
 
-	backend    *store.Backend
+	backend    *deployment.Backend
 	authority  *auth.Authority
 	bootstrap  *bootstrap.Service
 	feeds      *feed.Hub
@@ -66,7 +66,7 @@ func newApp(ctx context.Context, settings config.Serve, version string, log *slo
 		userFeeds:    limit.NewKeyedSemaphore[ident.UserID](settings.MaxFeedsPerUser+settings.MaxRequestsPerUser, limit.MaxWaiting),
 	}
 	var err error
-	a.backend, err = store.Open(ctx, settings.Store, store.Options{
+	a.backend, err = deployment.Open(ctx, settings.Store, deployment.Options{
 		Logger:              log,
 		Limits:              registryLimits(settings),
 		Dev:                 settings.Dev,
@@ -109,7 +109,7 @@ func (a *app) assemble(ctx context.Context) (err error) {
 	if a.backend.Trail.Keep(settings.AuditDays); settings.AuditDays > 0 {
 		a.background(a.backend.Trail.Run)
 	}
-	tokens := store.AuthOptions(&settings)
+	tokens := deployment.AuthOptions(&settings)
 	tokens.Logger, tokens.Refused = a.log, a.metrics.TokenRefused
 	if a.authority, err = a.backend.Authority(tokens); err != nil {
 		return err

@@ -9,12 +9,12 @@ import (
 
 	"github.com/labstack/echo/v4"
 
-	"couchgate/internal/backoffice/alltenants"
-	"couchgate/internal/backoffice/events"
-	"couchgate/internal/backoffice/state"
-	"couchgate/internal/backoffice/webhooks"
-	"couchgate/internal/config/catalog"
-	"couchgate/internal/server/routes"
+	"couchgate/internal/databases/catalog"
+	"couchgate/internal/events"
+	"couchgate/internal/events/state"
+	"couchgate/internal/events/webhooks"
+	"couchgate/internal/routes"
+	"couchgate/proxy/alltenants"
 )
 
 // webhookStartWait is how long the start waits for a new webhook to get its position, so that it misses none of the first writes.

@@ -5,8 +5,8 @@ import (
 
 	"couchgate/acl"
 	"couchgate/internal/backoffice"
-	"couchgate/internal/config/catalog"
-	"couchgate/internal/server/routes"
+	"couchgate/internal/databases/catalog"
+	"couchgate/internal/routes"
 )
 
 // mountBackOffice adds the back-office API, or with --users-api off the 404s that stand in its place.

@@ -9,8 +9,8 @@ import (
 	"couchgate/client"
 	"couchgate/internal/ident"
 	"couchgate/internal/protocol/apierr"
+	"couchgate/internal/routes"
 	"couchgate/internal/server/multifeed"
-	"couchgate/internal/server/routes"
 	"couchgate/internal/server/signedurl"
 )
 

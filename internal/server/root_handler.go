@@ -17,8 +17,8 @@ import (
 	"couchgate/internal/metrics"
 	"couchgate/internal/protocol/apierr"
 	"couchgate/internal/protocol/urlpath"
+	"couchgate/internal/routes"
 	"couchgate/internal/server/compress"
-	"couchgate/internal/server/routes"
 )
 
 const (

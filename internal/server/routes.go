@@ -8,7 +8,7 @@ import (
 
 	"couchgate/api"
 	"couchgate/internal/protocol/apierr"
-	"couchgate/internal/server/routes"
+	"couchgate/internal/routes"
 	"couchgate/virtual"
 )
 

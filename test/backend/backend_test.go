@@ -12,7 +12,7 @@ import (
 
 	"github.com/stretchr/testify/require"
 
-	"couchgate/internal/backoffice/events"
+	"couchgate/internal/events"
 	"couchgate/test/harness"
 )
 

@@ -14,8 +14,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"couchgate/internal/backoffice/events"
-	"couchgate/internal/backoffice/state"
+	"couchgate/internal/events"
+	"couchgate/internal/events/state"
 	"couchgate/internal/store/couch"
 	"couchgate/test/harness"
 )

@@ -13,7 +13,7 @@ import (
 
 	"github.com/stretchr/testify/assert"
 
-	"couchgate/internal/backoffice/events"
+	"couchgate/internal/events"
 	"couchgate/test/harness"
 	"couchgate/test/tap"
 )

@@ -20,7 +20,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"couchgate/internal/backoffice/events"
+	"couchgate/internal/events"
 	"couchgate/test/harness"
 	"couchgate/test/tap"
 )

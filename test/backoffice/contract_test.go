@@ -12,7 +12,7 @@ import (
 
 	"couchgate/acl"
 	"couchgate/api"
-	"couchgate/internal/server/routes"
+	"couchgate/internal/routes"
 	"couchgate/test/harness"
 	"couchgate/test/tap"
 )

@@ -68,10 +68,10 @@ func TestTheModelNoticesAMissingCheck(t *testing.T) {
 		t.Skip("needs COUCHGATE_SOAK=1")
 	}
 	for want, mutation := range map[string]harness.Mutation{
-		"which they never could read": {File: "internal/store/copies/plan.go", Old: "carried := doc.readable", New: "carried := true"},
-		"which no user wrote":         {File: "internal/store/edits/judge.go", Old: "c.Signer.IsMadeUp(e.ID, e.Rev()) || ", New: ""},
+		"which they never could read": {File: "internal/rules/copies/plan.go", Old: "carried := doc.readable", New: "carried := true"},
+		"which no user wrote":         {File: "internal/rules/edits/judge.go", Old: "c.Signer.IsMadeUp(e.ID, e.Rev()) || ", New: ""},
 		"which the rules forbid":      {File: "acl/rules/judge.go", Old: "return j.apply(Update, old, doc, now)", New: "return nil"},
-		"and should hold":             {File: "internal/store/copies/plan.go", Old: "p.addStandIns(live, winner.Rev(), shown)", New: ""},
+		"and should hold":             {File: "internal/rules/copies/plan.go", Old: "p.addStandIns(live, winner.Rev(), shown)", New: ""},
 	} {
 		t.Run(want, func(t *testing.T) {
 			assert.Contains(t, mutation.MustFail(t, "TestDevicesEndWithExactlyWhatTheirUsersMayRead"), want)

@@ -4,8 +4,8 @@ import (
 	"crypto/tls"
 	"time"
 
-	"couchgate/internal/config/catalog"
-	"couchgate/internal/store/designdocs"
+	"couchgate/internal/databases/catalog"
+	"couchgate/internal/databases/designdocs"
 )
 
 // renewalMargin is less than any tool leaves that renews certificates by itself.

@@ -9,10 +9,10 @@ import (
 	"couchgate/acl"
 	"couchgate/bootstrap"
 	"couchgate/internal/auth"
+	"couchgate/internal/deployment"
 	"couchgate/internal/ident"
 	"couchgate/internal/protocol/apierr"
 	"couchgate/internal/registry"
-	"couchgate/internal/store"
 )
 
 const (
@@ -53,7 +53,7 @@ func (d *doctor) checkToken(ctx context.Context, raw string, found registryState
 		return
 	}
 	var label string
-	options := store.AuthOptions(d.settings)
+	options := deployment.AuthOptions(d.settings)
 	options.Refused = func(reason string) { label = reason }
 	authority, err := newAuthority(options, found)
 	if err != nil {
@@ -80,7 +80,7 @@ func (d *doctor) checkDeviceKey(ctx context.Context, key string, found registryS
 		d.fail(tokenArea, fixStore, "is a device key, and the store has no registry to look it up in")
 		return
 	}
-	token, err := (&store.Backend{Registry: found.Registry}).VerifyDeviceKey(ctx, d.settings, key)
+	token, err := (&deployment.Backend{Registry: found.Registry}).VerifyDeviceKey(ctx, d.settings, key)
 	if err != nil {
 		d.refused("Check that the key was copied whole, or make a new one.", err)
 	} else if err := d.checkUser(ctx, token, found); err != nil {
@@ -104,7 +104,7 @@ func (d *doctor) showClaims(raw string) {
 // newAuthority returns the token verifier. Without a registry it generates keys, as a first start would.
 func newAuthority(options auth.Options, found registryState) (*auth.Authority, error) {
 	if found.Registry != nil {
-		return (&store.Backend{Registry: found.Registry}).Authority(options)
+		return (&deployment.Backend{Registry: found.Registry}).Authority(options)
 	}
 	key, err := auth.NewKey()
 	if err != nil {

@@ -10,7 +10,7 @@ import (
 	"sync"
 	"time"
 
-	"couchgate/internal/backoffice/state"
+	"couchgate/internal/events/state"
 	"couchgate/internal/limit"
 	"couchgate/internal/protocol/apierr"
 	"couchgate/internal/store/couch"

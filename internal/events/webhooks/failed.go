@@ -5,8 +5,8 @@ import (
 	"errors"
 	"time"
 
-	"couchgate/internal/backoffice/events"
-	"couchgate/internal/backoffice/state"
+	"couchgate/internal/events"
+	"couchgate/internal/events/state"
 	"couchgate/internal/limit"
 	"couchgate/internal/protocol/apierr"
 )

@@ -99,7 +99,7 @@ func mustMatch(section []Route, handlers Handlers) {
 	}
 	for name := range handlers {
 		if !slices.ContainsFunc(section, func(route Route) bool { return route.Handler == name }) {
-			panic(fmt.Sprintf("the handler %q has no row in internal/server/routes/table.go", name))
+			panic(fmt.Sprintf("the handler %q has no row in internal/routes/table.go", name))
 		}
 	}
 }

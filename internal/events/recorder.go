@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"couchgate/internal/backoffice/state"
+	"couchgate/internal/events/state"
 	"couchgate/internal/limit"
 	"couchgate/internal/registry"
 	"couchgate/internal/store/couch"

@@ -6,8 +6,8 @@ import (
 	"strings"
 	"time"
 
-	"couchgate/internal/backoffice/events"
-	"couchgate/internal/backoffice/state"
+	"couchgate/internal/events"
+	"couchgate/internal/events/state"
 )
 
 // chunkSize is the most events in one stored document of a queue.

@@ -1,12 +1,12 @@
-package store
+package deployment
 
 import (
 	"context"
 	"time"
 
 	"couchgate/internal/ident"
+	"couchgate/internal/rules/refused"
 	"couchgate/internal/store/couch"
-	"couchgate/internal/store/refused"
 )
 
 const (

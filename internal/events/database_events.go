@@ -11,7 +11,7 @@ import (
 	"strconv"
 	"strings"
 
-	"couchgate/internal/backoffice/state"
+	"couchgate/internal/events/state"
 	"couchgate/internal/ident"
 	"couchgate/internal/store/couch"
 )

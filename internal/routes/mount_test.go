@@ -29,7 +29,7 @@ func TestRowsAndHandlersMustMatch(t *testing.T) {
 	section := []Route{{"GET", "/a", Public, "a"}}
 	assert.PanicsWithValue(t, `the route GET /a names the handler "a", which was not given to routes.Mount`,
 		func() { Mount(echo.New(), section, nil) })
-	assert.PanicsWithValue(t, `the handler "b" has no row in internal/server/routes/table.go`,
+	assert.PanicsWithValue(t, `the handler "b" has no row in internal/routes/table.go`,
 		func() { Mount(echo.New(), section, Handlers{"a": ok, "b": ok}) })
 	assert.PanicsWithValue(t, `the route GET /a takes API keys, but routes.AccessOf does not find it`,
 		func() { Mount(echo.New(), []Route{{"GET", "/a", SignedInOrKey, "a"}}, Handlers{"a": ok}) })

@@ -8,7 +8,7 @@ import (
 	"io"
 	"strings"
 
-	"couchgate/internal/config/catalog"
+	"couchgate/internal/databases/catalog"
 	"couchgate/internal/registry"
 	"couchgate/internal/store/couch"
 	"couchgate/internal/store/transfer"

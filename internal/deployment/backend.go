@@ -1,6 +1,6 @@
-// Package store opens the store that the settings name, with the registry in it.
+// Package deployment opens the store that the settings name, with the registry in it.
 // The packages above it do not know whether that is CouchDB or the embedded store.
-package store
+package deployment
 
 import (
 	"context"
@@ -11,9 +11,9 @@ import (
 
 	"couchgate/internal/auth"
 	"couchgate/internal/config"
+	"couchgate/internal/deployment/archive"
 	"couchgate/internal/registry"
 	"couchgate/internal/registry/audit/trail"
-	"couchgate/internal/store/archive"
 	"couchgate/internal/store/couch"
 	"couchgate/internal/store/embedded"
 )

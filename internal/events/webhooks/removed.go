@@ -6,7 +6,7 @@ import (
 	"log/slog"
 	"slices"
 
-	"couchgate/internal/backoffice/state"
+	"couchgate/internal/events/state"
 	"couchgate/internal/limit"
 )
 

@@ -9,8 +9,8 @@ import (
 	"strconv"
 	"time"
 
-	"couchgate/internal/backoffice/events"
-	"couchgate/internal/backoffice/state"
+	"couchgate/internal/events"
+	"couchgate/internal/events/state"
 )
 
 // maxRetryAfter is the longest that a receiver can put off the next attempt.

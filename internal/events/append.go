@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"couchgate/internal/backoffice/state"
+	"couchgate/internal/events/state"
 	"couchgate/internal/store/couch"
 )
 

@@ -9,8 +9,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"couchgate/internal/backoffice/events"
-	"couchgate/internal/backoffice/state"
+	"couchgate/internal/events"
+	"couchgate/internal/events/state"
 	"couchgate/internal/limit"
 	"couchgate/internal/metrics"
 )

@@ -11,7 +11,7 @@ import (
 	"strings"
 
 	"couchgate/internal/registry/audit"
-	"couchgate/internal/store/copies"
+	"couchgate/internal/rules/copies"
 	"couchgate/internal/store/couch"
 	"couchgate/internal/store/leaves"
 	"couchgate/internal/store/transfer"

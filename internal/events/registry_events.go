@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strconv"
 
-	"couchgate/internal/backoffice/state"
+	"couchgate/internal/events/state"
 	"couchgate/internal/ident"
 	"couchgate/internal/registry"
 )

@@ -10,15 +10,15 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"couchgate/internal/config"
-	"couchgate/internal/store"
+	"couchgate/internal/deployment"
+	"couchgate/internal/rules/refused"
 	"couchgate/internal/store/couch"
-	"couchgate/internal/store/refused"
 )
 
 func TestAnEditIsKeptFor30Days(t *testing.T) {
 	t.Parallel()
 	ctx := t.Context()
-	backend, err := store.Open(ctx, config.Store{DataDir: t.TempDir(), DBPrefix: "couchgate"}, store.Options{Logger: slog.New(slog.DiscardHandler)})
+	backend, err := deployment.Open(ctx, config.Store{DataDir: t.TempDir(), DBPrefix: "couchgate"}, deployment.Options{Logger: slog.New(slog.DiscardHandler)})
 	require.NoError(t, err)
 	defer backend.Close()
 	log := refused.Of(backend.Couch, couch.UserDatabase{Tenant: "tenant_a", User: "user_ann", App: "jobs"})

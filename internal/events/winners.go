@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strconv"
 
-	"couchgate/internal/backoffice/state"
+	"couchgate/internal/events/state"
 )
 
 // A write to a losing branch puts a document into _changes, but changes nothing that an event tells. And when a

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"couchgate/internal/backoffice/state"
+	"couchgate/internal/events/state"
 )
 
 // sweep goes through all the tenants' databases, a page at a time, to find what no hint has reported.

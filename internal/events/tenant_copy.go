@@ -5,7 +5,7 @@ import (
 	"net/http"
 	"time"
 
-	"couchgate/internal/backoffice/state"
+	"couchgate/internal/events/state"
 	"couchgate/internal/ident"
 	"couchgate/internal/store/couch"
 )

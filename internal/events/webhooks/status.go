@@ -5,7 +5,7 @@ import (
 	"errors"
 	"time"
 
-	"couchgate/internal/backoffice/events"
+	"couchgate/internal/events"
 )
 
 // Status is a webhook's stored state. It is a second or two behind the instance that delivers.
