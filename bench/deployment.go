@@ -158,7 +158,7 @@ func (d *benchStore) start(flags ...string) *gate { return d.startWith(nil, flag
 // startWith is start with more environment variables.
 func (d *benchStore) startWith(env []string, flags ...string) *gate {
 	b := d.bench
-	g := &gate{deployment: d, addr: freeAddress(), metricsAddr: freeAddress()}
+	g := &gate{benchStore: d, addr: freeAddress(), metricsAddr: freeAddress()}
 	g.process = b.start(append(d.environment(), env...), d.binary, append([]string{
 		"serve", "--listen", g.addr, "--metrics-listen", g.metricsAddr, "--issuer", b.issuer.URL, "--app", app, "--admin-sub", adminSub,
 	}, flags...)...)
