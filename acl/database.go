@@ -129,7 +129,7 @@ func UseDatabase(kind DatabaseKind, role ident.Role, method, path string) (Datab
 	case SharedReadWrite:
 		role = ident.Member
 	case AppDatabase, SelfServiceDatabase:
-		if err := ReachDatabases(role); err != nil {
+		if err := CheckDatabaseAccess(role); err != nil {
 			return DatabaseGrant{}, err
 		}
 	}

@@ -10,9 +10,9 @@ import (
 	"couchgate/internal/protocol/apierr"
 )
 
-// ReachDatabases decides whether a role reaches a tenant's databases at all. Being an
+// CheckDatabaseAccess decides whether a role reaches a tenant's databases at all. Being an
 // administrator is no role, and the refusal does not tell whether the tenant exists.
-func ReachDatabases(role ident.Role) error {
+func CheckDatabaseAccess(role ident.Role) error {
 	if !role.AtLeast(ident.Viewer) {
 		return apierr.Forbidden("you are not a member of this tenant")
 	}

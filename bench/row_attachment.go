@@ -15,8 +15,8 @@ func (b *bench) attachmentRow() {
 		check(b.scoped(func() {
 			g := b.emptyDeployment(kind).start()
 			user := g.as(0).with("Content-Type: application/octet-stream")
-			upAndDown(user, "/"+app+"/small/file", 1<<10)
-			growthMiB = g.peakGrowthKiB(func() { upAndDown(user, "/"+app+"/large/file", int64(b.attachmentMiB)<<20) }) / 1024
+			uploadAndDownload(user, "/"+app+"/small/file", 1<<10)
+			growthMiB = g.peakGrowthKiB(func() { uploadAndDownload(user, "/"+app+"/large/file", int64(b.attachmentMiB)<<20) }) / 1024
 		}))
 		return growthMiB
 	})
@@ -25,7 +25,7 @@ func (b *bench) attachmentRow() {
 	}
 }
 
-func upAndDown(user endpoint, path string, size int64) {
+func uploadAndDownload(user endpoint, path string, size int64) {
 	sent, received := crc32.NewIEEE(), crc32.NewIEEE()
 	up := user.send("PUT", path, io.LimitReader(io.TeeReader(rand.NewChaCha8([32]byte{}), sent), size))
 	defer up.Body.Close()

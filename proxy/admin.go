@@ -22,7 +22,7 @@ func (p *Proxy) Admin(c echo.Context) error {
 	if err := acl.UseWholeStore(caller, r.Method, path, p.opts.Store.RegistryName()); err != nil {
 		return err
 	}
-	waits := couch.AsksToWait(r.URL.RawQuery)
+	waits := couch.IsWaitingFeed(r.URL.RawQuery)
 	if waits {
 		// A feed must not outlive its token.
 		ctx, cancel := context.WithDeadline(r.Context(), caller.Token.ExpiresAt)

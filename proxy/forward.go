@@ -145,8 +145,8 @@ func (p *Proxy) prepareFeed(dr *dbRequest) (waits bool, err error) {
 func (p *Proxy) watchAccess(caller *ident.Caller, tenant ident.TenantID) (access *feed.Access, stop func()) {
 	reg := p.opts.Registry
 	changed, stop := reg.Watch(caller.User, tenant)
-	return &feed.Access{Caller: caller, Changed: changed, Barrier: reg.HearOfRevocations, Allowed: func(ctx context.Context) (bool, error) {
+	return &feed.Access{Caller: caller, Changed: changed, Barrier: reg.WaitForRevocations, Allowed: func(ctx context.Context) (bool, error) {
 		role, err := reg.RoleOf(ctx, caller, tenant)
-		return err == nil && acl.ReachDatabases(role) == nil, err
+		return err == nil && acl.CheckDatabaseAccess(role) == nil, err
 	}}, stop
 }

@@ -293,7 +293,7 @@ func (p *Proxy) resolveTenant(dr *dbRequest) error {
 	if dr.role, err = reg.RoleOf(ctx, dr.caller, dr.tenant); err != nil {
 		return err
 	}
-	return acl.ReachDatabases(dr.role)
+	return acl.CheckDatabaseAccess(dr.role)
 }
 
 func (p *Proxy) tenantWithoutClaim(ctx context.Context, caller *ident.Caller) (ident.TenantID, error) {

@@ -140,7 +140,7 @@ func (p *Proxy) refuseOverQuota(call batchedCall, body *requestBody, q quota) er
 	if err != nil {
 		return err
 	}
-	_ = resp.Body.Close() // The replicator sends the batch again, and hears of any refusal then.
+	_ = resp.Body.Close() // The replicator sends the batch again, and gets any refusal then.
 	return q.exceeded()
 }
 

@@ -15,7 +15,7 @@ import (
 	"couchgate/internal/protocol/apierr"
 )
 
-// replyHeaders are all that a client hears from the store. Above all, no Set-Cookie.
+// replyHeaders are all that a client gets from the store. Above all, no Set-Cookie.
 var replyHeaders = []string{
 	"Accept-Ranges", "Allow", "Content-Encoding", "Content-Length", "Content-Md5",
 	"Content-Range", "Content-Type", "Etag", "X-Couch-Update-Newrev",

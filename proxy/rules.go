@@ -36,7 +36,7 @@ type compiledRules struct {
 func (p *Proxy) startRules(ctx context.Context) error {
 	p.signer = leaves.NewSigner(p.opts.Registry.Secret())
 	p.copies = copies.New(copies.Options{
-		Store: p.opts.Store, Hub: p.opts.Hub, Signer: p.signer, Logger: p.opts.Logger, AwaitRevocations: p.opts.Registry.HearOfRevocations,
+		Store: p.opts.Store, Hub: p.opts.Hub, Signer: p.signer, Logger: p.opts.Logger, AwaitRevocations: p.opts.Registry.WaitForRevocations,
 	})
 	p.judging, p.keeping = semaphore.NewWeighted(maxJudgedBytes), limit.NewKeyedSemaphore[couch.UserDatabase](1, maxQueuedRefusals)
 	return p.publishRules(ctx)
@@ -130,7 +130,7 @@ func (p *Proxy) judgeOf(ctx context.Context, id ident.UserID, key databaseKey) (
 
 // ReadRule returns the test of whether a member may now read a document of a tenant's database, given its winning revision.
 func (p *Proxy) ReadRule(ctx context.Context, user ident.UserID, tenant ident.TenantID, database string) (func(doc string) bool, error) {
-	if err := p.opts.Registry.HearOfRevocations(ctx); err != nil {
+	if err := p.opts.Registry.WaitForRevocations(ctx); err != nil {
 		return nil, err
 	}
 	judge, _, err := p.judgeOf(ctx, user, databaseKey{tenant: tenant, name: database})
@@ -152,7 +152,7 @@ func (p *Proxy) memberOf(ctx context.Context, userID ident.UserID, tenantID iden
 		if user.Active() {
 			role = tenant.Access(userID).Role
 		}
-		if refusal := acl.ReachDatabases(role); refusal == nil || confirmed {
+		if refusal := acl.CheckDatabaseAccess(role); refusal == nil || confirmed {
 			return user, tenant, refusal
 		}
 		// A refusal ends a PouchDB sync, so it never rests on the cache.

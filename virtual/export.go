@@ -70,7 +70,7 @@ func (e *exporter) stillAllowed(ctx context.Context, id ident.TenantID, action a
 	caller := ident.CallerOf(ctx)
 	role, err := e.Registry.RoleOf(ctx, caller, caller.PersonalTenant)
 	if err == nil {
-		err = acl.ReachDatabases(role)
+		err = acl.CheckDatabaseAccess(role)
 	}
 	if err == nil {
 		_, err = e.allowed(ctx, string(id), func(r tenantRecord) error { return r.may(action) })

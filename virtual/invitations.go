@@ -146,7 +146,7 @@ func (t *tenantTable) acceptInvitation(c echo.Context) error {
 		if err != nil {
 			return err
 		}
-		if !acl.InvitationStands(gone) {
+		if !acl.InvitationIsUsable(gone) {
 			return registry.ErrNoInvitation
 		}
 		tenant.Redeem(found, caller.User)

@@ -145,7 +145,7 @@ func (o *ownIssuer) keys(ctx context.Context, fresh bool) (*keyRing, error) {
 	return ring, nil
 }
 
-// signedBy looks for an unknown key in the store too, since another instance may have heard of a rotation first.
+// signedBy looks for an unknown key in the store too, since another instance may have seen a rotation first.
 func (o *ownIssuer) signedBy(ctx context.Context, token *unverified) (*key, *refusal) {
 	for _, fresh := range []bool{false, true} {
 		ring, err := o.keys(ctx, fresh)

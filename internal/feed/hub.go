@@ -2,7 +2,7 @@
 // holds no connection to the store and a team's devices share one read.
 //
 // Each database that has waiting feeds has a watch. Feeds that would send the store the same request
-// share one read of it, which the watch makes again whenever it hears of a write.
+// share one read of it, which the watch makes again after each write.
 package feed
 
 import (
@@ -85,7 +85,7 @@ type Hub struct {
 	fallback bool
 }
 
-// NewHub returns a hub. It hears of writes made elsewhere only while Run runs.
+// NewHub returns a hub. It notices writes made elsewhere only while Run runs.
 func NewHub(opts Options) *Hub {
 	opts.Logger = cmp.Or(opts.Logger, slog.New(slog.DiscardHandler))
 	opts.Recheck = cmp.Or(opts.Recheck, defaultRecheck)

@@ -2,7 +2,7 @@ package feed
 
 import "time"
 
-// Listener hears that a database may have changed, as that database's feeds do, and reads nothing.
+// Listener is woken when a database may have changed, as that database's feeds are, and reads nothing.
 type Listener struct {
 	watch *watch
 	woken chan struct{}

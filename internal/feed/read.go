@@ -84,8 +84,8 @@ func positionAt(seq, pending json.RawMessage) position {
 	return p
 }
 
-// hasNewsFor reports whether a feed that is idle at req has anything to learn from a.
-func (a *answer) hasNewsFor(req request) bool {
+// hasChangesFor reports whether a feed that is idle at req has anything to learn from a.
+func (a *answer) hasChangesFor(req request) bool {
 	return a.err != nil || a.tooBig || a.rows > 0 || a.end.since != req.since
 }
 

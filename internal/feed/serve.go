@@ -25,7 +25,7 @@ func (h *Hub) Serve(w http.ResponseWriter, r *http.Request, source Source, acces
 	// Each waiting feed keeps this function's frame in memory, so the work is in functions that return.
 	for err == nil {
 		if err = f.awaitAnswer(); err == nil {
-			err = f.passOn()
+			err = f.sendAnswer()
 		}
 	}
 	return f.end(err)
@@ -98,8 +98,8 @@ func (f *follower) awaitFirstAnswer() error {
 	}
 }
 
-// passOn sends the answer that has come, and asks for the next unless that was the last.
-func (f *follower) passOn() (err error) {
+// sendAnswer sends the answer that has come, and asks for the next unless that was the last.
+func (f *follower) sendAnswer() (err error) {
 	a, req := f.pending.answer, f.pending.query.request
 	f.release()
 	switch {
@@ -118,7 +118,7 @@ func (f *follower) passOn() (err error) {
 	}
 	if err == nil {
 		req.since, req.limit = f.at.since, f.sharedLimit()
-		f.pending = f.watch.awaitNews(req, f.access.Barrier, a.epoch)
+		f.pending = f.watch.awaitChange(req, f.access.Barrier, a.epoch)
 	}
 	return err
 }

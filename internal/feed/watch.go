@@ -144,8 +144,8 @@ func (w *watch) askNow(req request, barrier func(context.Context) error) *pendin
 	return p
 }
 
-// awaitNews returns the pending next change for a feed that was up to date in epoch seen. The caller must release it.
-func (w *watch) awaitNews(req request, barrier func(context.Context) error, seen epoch) *pendingAnswer {
+// awaitChange returns the pending next change for a feed that was up to date in epoch seen. The caller must release it.
+func (w *watch) awaitChange(req request, barrier func(context.Context) error, seen epoch) *pendingAnswer {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	q := w.queryFor(req, barrier)
@@ -235,7 +235,7 @@ func (w *watch) readOnce(ctx context.Context, q *sharedQuery) bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	asked.resolve(a)
-	if a.hasNewsFor(q.request) {
+	if a.hasChangesFor(q.request) {
 		q.news.resolve(a)
 		q.news, q.stale, q.covered = nil, false, 0
 	}

@@ -62,12 +62,12 @@ func (r *RecentErrors) Add(e RecentError) {
 	}
 	e.Count = kinds[kind].Count + 1
 	if kinds[kind] = e; len(kinds) > maxErrorKinds {
-		delete(kinds, leastMissed(kinds))
+		delete(kinds, kindToEvict(kinds))
 	}
 }
 
-// leastMissed returns the oldest kind of the status that has the most, so that a flood of one error pushes out only its like.
-func leastMissed(kinds map[ErrorKind]RecentError) (chosen ErrorKind) {
+// kindToEvict returns the oldest kind of the status that has the most, so that a flood of one error pushes out only its like.
+func kindToEvict(kinds map[ErrorKind]RecentError) (chosen ErrorKind) {
 	perStatus := map[int]int{}
 	for kind := range kinds {
 		perStatus[kind.Status]++

@@ -152,7 +152,7 @@ func (r *Registry) RevokeAPIKey(ctx context.Context, id string) error {
 	if err := r.apiKeys().Delete(ctx, key); err != nil && !errors.Is(err, records.ErrStale) {
 		return err
 	}
-	defer holdRevocation(time.Now())
+	defer delayRevocationReply(time.Now())
 	audit.Record(ctx, r.log, "api_key_revoked", "key", id, "name", key.Name)
 	if acl.ReadsEvents(key.Permissions) {
 		return r.setEventReader(ctx, id, false)

@@ -102,7 +102,7 @@ func (u *User) deviceKeysMissingFrom(other *User) []DeviceKey {
 }
 
 // mergeDeviceKeys keeps each key that neither side revoked. A side that has missed a change of password or a
-// deletion loses all its keys, as it would have had it heard. It must run before the other fields are merged.
+// deletion loses all its keys, as if it had seen the deletion. It must run before the other fields are merged.
 func mergeDeviceKeys(winner, loser *User) {
 	isBehind := func(a, b *User) bool {
 		return a.Credentials.TokenEpoch < b.Credentials.TokenEpoch || a.Lifecycle < b.Lifecycle

@@ -40,7 +40,7 @@ type Options struct {
 	NewKey func() ([]byte, error)
 	// ActiveTenantChanged, if set, is called with a user's first active tenant and with each later one.
 	ActiveTenantChanged func(ctx context.Context, user *User)
-	// AccessEnded, if set, hears that a user has lost a tenant, or with an empty user that all have. It must not block.
+	// AccessEnded, if set, is called when a user loses a tenant, or with an empty user when all do. It must not block.
 	AccessEnded func(tenant ident.TenantID, user ident.UserID)
 }
 

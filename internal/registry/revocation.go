@@ -13,14 +13,14 @@ import (
 // instance can share that read. Instances rely on each other's value, so no release may change it.
 const revocationHold = 50 * time.Millisecond
 
-// HearOfRevocations returns once the cache reflects every loss of access that any instance has acknowledged.
-func (r *Registry) HearOfRevocations(ctx context.Context) error {
+// WaitForRevocations returns once the cache reflects every loss of access that any instance has acknowledged.
+func (r *Registry) WaitForRevocations(ctx context.Context) error {
 	return r.db.CatchUp(ctx, time.Now().Add(-revocationHold))
 }
 
-// holdRevocation sleeps until revocationHold has passed since a write was stored. Callers defer it, so that the rest
+// delayRevocationReply sleeps until revocationHold has passed since a write was stored. Callers defer it, so that the rest
 // of their work counts toward the wait.
-func holdRevocation(stored time.Time) { time.Sleep(time.Until(stored.Add(revocationHold))) }
+func delayRevocationReply(stored time.Time) { time.Sleep(time.Until(stored.Add(revocationHold))) }
 
 // revokes reports whether a change may have taken access from anyone. Any change of a member's role
 // or groups counts, and any of the metadata, since a rule can deny for a group that was added as well as for one that is gone.

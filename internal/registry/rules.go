@@ -100,7 +100,7 @@ func (r *Registry) updateRules(ctx context.Context, apps map[string]rules.Source
 		return nil
 	})
 	if wrote && differed {
-		defer holdRevocation(time.Now())
+		defer delayRevocationReply(time.Now())
 		audit.Record(ctx, r.log, "rules_changed", "apps", slices.Sorted(maps.Keys(apps)))
 	}
 	return err

@@ -25,7 +25,7 @@ func (r *Registry) ReserveInvitation(ctx context.Context, token string, user ide
 		if err != nil {
 			return err
 		}
-		if !acl.InvitationStands(gone) || invitation.SignedUp != "" && invitation.SignedUp != user {
+		if !acl.InvitationIsUsable(gone) || invitation.SignedUp != "" && invitation.SignedUp != user {
 			return ErrNoInvitation
 		}
 		if limit := r.options.Limits.Members; exceeds(len(t.Members)+1, limit) {

@@ -64,7 +64,7 @@ func (r *Registry) RotateSigningKey(ctx context.Context, next []byte, publicHalf
 	if err != nil {
 		return nil, err
 	}
-	defer holdRevocation(time.Now())
+	defer delayRevocationReply(time.Now())
 	audit.Record(ctx, r.log, "signing_key_rotated", "generation", d.Generation(), "revoked", revoke)
 	return &d.SigningKeys, nil
 }

@@ -190,7 +190,7 @@ func (r *Registry) writeTenant(ctx context.Context, id ident.TenantID, change fu
 	}
 	changed := changedMembers(before, tenant)
 	if tenant.revokes(before, changed) {
-		defer holdRevocation(time.Now())
+		defer delayRevocationReply(time.Now())
 	}
 	r.reportTenantAccess(before, tenant, changed)
 	r.auditTenant(ctx, before, tenant, changed)

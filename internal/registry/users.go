@@ -168,7 +168,7 @@ func (r *Registry) writeUser(ctx context.Context, id ident.UserID, change func(*
 		return user, false, err
 	}
 	if user.revokes(before) {
-		defer holdRevocation(time.Now())
+		defer delayRevocationReply(time.Now())
 	}
 	r.clearDraft(ctx, claim)
 	r.reportUserAccess(before, user)

@@ -71,7 +71,7 @@ func newApp(ctx context.Context, settings config.Serve, version string, log *slo
 		Limits:              registryLimits(settings),
 		Dev:                 settings.Dev,
 		Observe:             measured.ObserveStore,
-		ActiveTenantChanged: a.tellClerk,
+		ActiveTenantChanged: a.updateClerk,
 	})
 	if err != nil {
 		return nil, err

@@ -25,7 +25,7 @@ func (a *app) startClerk() {
 	a.background(a.clerk.Run)
 }
 
-func (a *app) tellClerk(ctx context.Context, user *registry.User) {
+func (a *app) updateClerk(ctx context.Context, user *registry.User) {
 	if a.clerk != nil && a.isClerkUser(user) {
 		a.clerk.Push(ctx, user.ID)
 	}

@@ -195,7 +195,7 @@ func (in *Installer) published(ctx context.Context) (publication, error) {
 	return current, nil
 }
 
-// publicationPath is a _local document, because the last write should win and nobody need hear of it.
+// publicationPath is a _local document, because the last write should win and it should stay out of the change feed.
 func (in *Installer) publicationPath() string {
 	return couch.Path(in.store.RegistryName()) + "/_local/design-documents"
 }

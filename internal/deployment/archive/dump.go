@@ -14,7 +14,7 @@ import (
 
 const pageSize = 500
 
-// Progress hears how many documents are done. The total is the count at the start.
+// Progress is told how many documents are done. The total is the count at the start.
 type Progress func(done, total int)
 
 // dump reads databases into an archive.

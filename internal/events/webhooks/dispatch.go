@@ -74,7 +74,7 @@ type leaseTerm struct {
 	warnedAt time.Time
 	trouble  trouble
 
-	// storedTrouble belongs to reviewTrouble, and needs no lock.
+	// storedTrouble belongs to updateTrouble, and needs no lock.
 	storedTrouble trouble
 }
 
@@ -106,7 +106,7 @@ func (d Dispatcher) runTerm(ctx context.Context) error {
 		// At a shutdown, or when the lease is lost, this saves the next holder from repeating what has been delivered.
 		closing, cancel := context.WithTimeout(context.WithoutCancel(ctx), saveEvery)
 		defer cancel()
-		return errors.Join(err, term.save(closing, term.read), term.reviewTrouble(closing))
+		return errors.Join(err, term.save(closing, term.read), term.updateTrouble(closing))
 	}
 	return err
 }
@@ -168,7 +168,7 @@ func (d *leaseTerm) saveRegularly(ctx context.Context) error {
 		if err := limit.SleepContext(ctx, saveEvery); err != nil {
 			return err
 		}
-		if err := d.reviewTrouble(ctx); err != nil {
+		if err := d.updateTrouble(ctx); err != nil {
 			return err
 		}
 		if err := d.save(ctx, read); err != nil {
@@ -222,7 +222,7 @@ func (d *leaseTerm) send(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		if d.holdBack(q, entry) {
+		if d.deferIfPaused(q, entry) {
 			continue
 		}
 		sent, failure := d.Hook.deliver(ctx, d.Log, entry)
@@ -236,11 +236,11 @@ func (d *leaseTerm) send(ctx context.Context) error {
 	}
 }
 
-// holdBack reports whether the receiver has asked not to be sent anything. It then deals with the queue's turn.
-func (d *leaseTerm) holdBack(q *queue, entry events.Entry) bool {
+// deferIfPaused reports whether the receiver has asked not to be sent anything. It then deals with the queue's turn.
+func (d *leaseTerm) deferIfPaused(q *queue, entry events.Entry) bool {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	hold := d.trouble.holdsFor(d.Hook)
+	hold := d.trouble.pauseDuration(d.Hook)
 	if hold > 0 {
 		d.retryLater(q, entry, errors.New(d.trouble.Cause), hold)
 	}

@@ -68,7 +68,7 @@ func (t *trouble) note(h *Hook, failure error) {
 		t.Episode = rand.Text()
 	}
 	// An attempt that was already under way must not hide why the others have stopped.
-	if t.holdsFor(h) == 0 || refusalIn(failure).gone() {
+	if t.pauseDuration(h) == 0 || refusalIn(failure).gone() {
 		t.Cause = fmt.Sprintf("%.300s", failure)
 	}
 	answer := refusalIn(failure)
@@ -84,8 +84,8 @@ func (t *trouble) clear() { *t = trouble{Meta: t.Meta} }
 
 func (t *trouble) gone(h *Hook) bool { return t.GoneURL != "" && t.GoneURL == state.Digest(h.URL) }
 
-// holdsFor is how long nothing is sent. After a 410 it outlasts the retries of any event.
-func (t *trouble) holdsFor(h *Hook) time.Duration {
+// pauseDuration is how long nothing is sent. After a 410 it outlasts the retries of any event.
+func (t *trouble) pauseDuration(h *Hook) time.Duration {
 	if t.gone(h) {
 		return h.RetryFor + time.Hour
 	}
@@ -118,8 +118,8 @@ func (h *Hook) RetryNow(ctx context.Context, log *events.Log) error {
 	return nil
 }
 
-// reviewTrouble ends the trouble if all is well or the operator has asked for a retry, and stores it if it has changed.
-func (d *leaseTerm) reviewTrouble(ctx context.Context) error {
+// updateTrouble ends the trouble if all is well or the operator has asked for a retry, and stores it if it has changed.
+func (d *leaseTerm) updateTrouble(ctx context.Context) error {
 	var request retryRequest
 	if d.storedTrouble.Episode != "" {
 		if err := d.Worker.DB.Get(ctx, d.Hook.retryID(), &request); err != nil {
@@ -137,7 +137,7 @@ func (d *leaseTerm) reviewTrouble(ctx context.Context) error {
 		}
 		failing = failing || q.failures > 0
 	}
-	if asked || !failing && d.trouble.holdsFor(d.Hook) == 0 {
+	if asked || !failing && d.trouble.pauseDuration(d.Hook) == 0 {
 		d.trouble.clear()
 	}
 	current := d.trouble

@@ -186,7 +186,7 @@ func (d *doctor) checkTenant(ctx context.Context, caller *ident.Caller, stored i
 	if err != nil {
 		return err
 	}
-	refusal := acl.ReachDatabases(role)
+	refusal := acl.CheckDatabaseAccess(role)
 	if claim == "" {
 		if role == "" {
 			stored = caller.PersonalTenant // The user's next request would store this.

@@ -40,8 +40,8 @@ func (r *run) newBatch() *batch {
 	return b
 }
 
-// tenantClues is what a document's leaf revisions say about its tenant.
-type tenantClues struct {
+// tenantFields is what a document's leaf revisions say about its tenant.
+type tenantFields struct {
 	named map[ident.TenantID]bool
 	// untagged are the deleted leaves without a tenant field. untaggedWithContent are those of them that still have a body.
 	untagged, untaggedWithContent []transfer.Revision
@@ -54,7 +54,7 @@ func (b *batch) place(ctx context.Context, documents []transfer.Leaves) error {
 	documents = slices.DeleteFunc(slices.Clone(documents), func(doc transfer.Leaves) bool { return strings.HasPrefix(doc.ID, designPrefix) })
 	var searches []*tenantSearch
 	err := b.Source.Read(ctx, documents, func(doc transfer.Document) error {
-		e := b.readClues(doc)
+		e := b.readTenantFields(doc)
 		switch {
 		case len(e.named) == 0 && !e.appData && b.records(doc.ID):
 			return nil
@@ -86,8 +86,8 @@ func (b *batch) place(ctx context.Context, documents []transfer.Leaves) error {
 	return nil
 }
 
-func (b *batch) readClues(doc transfer.Document) tenantClues {
-	e := tenantClues{named: map[ident.TenantID]bool{}}
+func (b *batch) readTenantFields(doc transfer.Document) tenantFields {
+	e := tenantFields{named: map[ident.TenantID]bool{}}
 	if !doc.Whole() {
 		e.fault = changedMeanwhile
 	}

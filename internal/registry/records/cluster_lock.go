@@ -55,7 +55,7 @@ func NewLocker(store *kivik.DB, log *slog.Logger) *Locker { return &Locker{store
 func (d *Locker) WriteOver(ctx context.Context, docID, rev string, write func(context.Context) error) error {
 	return d.exclusively(ctx, scopeOf(docID), func(ctx context.Context, clustered bool) error {
 		if clustered {
-			// A replica that has not heard of the last write would still accept this one, so a quorum is asked first.
+			// A replica that lacks the last write would still accept this one, so a quorum is asked first.
 			var current Meta
 			if err := d.store.Get(ctx, docID).ScanDoc(&current); err != nil && !isMissingDocument(err) {
 				return unavailable(err)

@@ -13,7 +13,7 @@ import (
 const purgeRepeatDelay = time.Second
 
 // Purge deletes records whose ids must go too, except those that have changed since they were read. It leaves no
-// tombstone, so other instances do not hear of it: use it only in a table that is never read from the cache.
+// tombstone, so other instances do not notice it: use it only in a table that is never read from the cache.
 func (t *Table[T, P]) Purge(ctx context.Context, records []*T) error {
 	purged := map[string][]string{}
 	for _, record := range records {

@@ -54,7 +54,7 @@ func (t *Table[T, P]) Update(ctx context.Context, key string, change func(*T) er
 		case err == nil:
 			return record, true, nil
 		case errors.Is(err, ErrUnchanged):
-			// Another instance may have done the work so recently that the cache has not heard.
+			// Another instance may have done the work so recently that the cache does not show it.
 			t.db.cache.dropOlder(meta.DocID, generation(meta.StoreRev))
 			return record, false, nil
 		case !errors.Is(err, ErrStale):

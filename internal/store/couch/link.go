@@ -141,7 +141,7 @@ func (l *link) outgoing(req *http.Request, cookie []string) (_ *http.Request, na
 
 	switch name = operation(req.URL.Path); name {
 	case "_changes", "_db_updates":
-		if AsksToWait(target.RawQuery) {
+		if IsWaitingFeed(target.RawQuery) {
 			// Set to buffer its replies, CouchDB would hold back a feed's rows and heartbeats.
 			name, target.RawQuery = "feed", target.RawQuery+"&buffer_response=false"
 		}

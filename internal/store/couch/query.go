@@ -21,9 +21,9 @@ func Parameters(rawQuery string) iter.Seq2[string, string] {
 	}
 }
 
-// AsksToWait reports whether a query asks for a feed that stays open while it has nothing to say.
+// IsWaitingFeed reports whether a query asks for a feed that stays open while it has nothing to say.
 // The parameter's name ignores case, and its last value counts.
-func AsksToWait(rawQuery string) (waits bool) {
+func IsWaitingFeed(rawQuery string) (waits bool) {
 	for name, value := range Parameters(rawQuery) {
 		if strings.EqualFold(name, "feed") {
 			waits = value != "normal"

@@ -23,7 +23,7 @@ const (
 
 // Options are a Store's settings.
 type Options struct {
-	// Logger hears of faults. Nil discards them.
+	// Logger records faults. Nil discards them.
 	Logger *slog.Logger
 	// AsIs is for looking without changing. Open creates nothing (the error wraps
 	// fs.ErrNotExist), migrates nothing (ErrOldFormat) and reclaims no space, and writes fail.
