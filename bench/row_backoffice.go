@@ -140,7 +140,7 @@ func (t *tour) console(seeded int) {
 func (b *bench) backOfficeRow() {
 	for _, kind := range b.stores() {
 		check(b.scoped(func() {
-			tours := []*tour{b.newTour(b.benchStore(kind, 10*b.active)), b.newTour(b.benchStore(kind, 100*b.active))}
+			tours := []*tour{b.newTour(b.deployment(kind, 10*b.active)), b.newTour(b.deployment(kind, 100*b.active))}
 			small, large := count(tours[0].gate.users), count(tours[1].gate.users)
 			for _, t := range tours {
 				t.round(1)

@@ -17,7 +17,7 @@ var documentWorks = []struct {
 func (b *bench) documentRow() {
 	b.rounds *= 3 // The contenders are close, and a round of writes varies by a fifth.
 	b.acceptTokens()
-	g := b.benchStore(onCouchDB, b.active).start()
+	g := b.deployment(onCouchDB, b.active).start()
 	g.prepare(b.active)
 	member := b.couch.member()
 	withCookie := func(addr string) func(int) endpoint {
@@ -102,7 +102,7 @@ func (b *bench) earlierDocumentRow() {
 // virtualRow reads the virtual tables, on a small registry and on one a hundred times its size.
 func (b *bench) virtualRow() {
 	kind := b.stores()[0]
-	small, large := b.benchStore(kind, b.active).start(), b.benchStore(kind, 100*b.active).start()
+	small, large := b.deployment(kind, b.active).start(), b.deployment(kind, 100*b.active).start()
 	b.section(fmt.Sprintf("Virtual tables on %s: %d connections, %s active users", kind, connections, count(b.active)))
 	for _, path := range []string{"/__users/me", "/__tenants"} {
 		loads := pluck([]*gate{large, small}, func(g *gate) load {

@@ -18,7 +18,7 @@ const oneDevice = "1 device (the median write)"
 
 // wakeRow times one write's way to waiting devices, from when it is sent.
 func (b *bench) wakeRow() {
-	g := b.benchStore(onCouchDB, b.active).start()
+	g := b.deployment(onCouchDB, b.active).start()
 	g.prepare(0)
 	b.section("One write to waiting devices, 99th percentile of the devices")
 	p99 := func(delays samples) float64 { return delays.percentile(99) }
@@ -92,7 +92,7 @@ func (b *bench) wakeOne(g *gate) (ours, direct samples) {
 
 // idleRow measures what a waiting device costs.
 func (b *bench) idleRow() {
-	d := b.benchStore(onCouchDB, b.active)
+	d := b.deployment(onCouchDB, b.active)
 	check(b.scoped(func() { d.start().prepare(b.active) }))
 	b.section(count(b.devices) + " idle devices")
 	type cost struct{ kib, connections float64 }
@@ -134,7 +134,7 @@ func (b *bench) idleRow() {
 func (b *bench) removalRow() {
 	b.section("A member is removed")
 	for _, kind := range b.stores() {
-		d := b.benchStore(kind, b.active)
+		d := b.deployment(kind, b.active)
 		first, second := d.start(), d.start()
 		admin, member := first.asDevice(adminSub, 0), second.as(1)
 		membership := fmt.Sprintf("/__tenants/%s/members/%s", crowd, userID(1))

@@ -4,7 +4,7 @@ import "time"
 
 // gcRow shows what couchgate gains by tuning the garbage collector, against an instance on which GOGC turns that off.
 func (b *bench) gcRow() {
-	d := b.benchStore(onEmbedded, b.active)
+	d := b.deployment(onEmbedded, b.active)
 	tuned, fixed := []string(nil), []string{"GOGC=100"}
 	b.section("Tuning the garbage collector, on the embedded store")
 

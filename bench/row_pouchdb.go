@@ -18,7 +18,7 @@ func (b *bench) pouchRow() {
 	if !b.hasPouchDB("pouchdb") {
 		return
 	}
-	g := b.benchStore(onCouchDB, b.active).start("--app", "*")
+	g := b.deployment(onCouchDB, b.active).start("--app", "*")
 	bare, _ := b.startBareProxy()
 	databases := 0
 	sync := func(addr string) syncSeconds {

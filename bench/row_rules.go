@@ -67,7 +67,7 @@ func crowdPath(database string) string { return "/t/" + string(crowd) + "/" + da
 // compareUnruled compares an app that has no rules, in a deployment where others have, with one where none has.
 func (g *gate) compareUnruled() {
 	b := g.bench
-	plain := b.benchStore(g.kind, b.active).start()
+	plain := b.deployment(g.kind, b.active).start()
 	var loads []load
 	for _, side := range []*gate{g, plain} {
 		path := crowdPath("unruled")
