@@ -23,6 +23,7 @@ import (
 	"couchgate/internal/ident"
 	"couchgate/internal/limit"
 	"couchgate/internal/protocol/apierr"
+	"couchgate/internal/protocol/dbname"
 	"couchgate/internal/registry"
 	"couchgate/internal/rules/copies"
 	"couchgate/internal/store/couch"
@@ -133,8 +134,8 @@ func (p *Proxy) HoldDesignDocs(ctx context.Context) {
 
 func (p *Proxy) checkNames() error {
 	for _, app := range p.opts.Apps {
-		if app != "*" && (!catalog.Legal(app) || p.opts.Store.Owns(app)) {
-			return fmt.Errorf("--app %q: %s; nor may it look like a name made with --db-prefix", app, catalog.NamingRule)
+		if app != "*" && (!dbname.Legal(app) || p.opts.Store.Owns(app)) {
+			return fmt.Errorf("--app %q: %s; nor may it look like a name made with --db-prefix", app, dbname.NamingRule)
 		}
 	}
 	for name := range p.opts.Shared {

@@ -12,9 +12,9 @@ import (
 
 	"couchgate/acl"
 	"couchgate/internal/config"
-	"couchgate/internal/databases/catalog"
 	"couchgate/internal/deployment"
 	"couchgate/internal/ident"
+	"couchgate/internal/protocol/dbname"
 	"couchgate/internal/registry"
 )
 
@@ -50,8 +50,8 @@ func (c *createKeyCommand) AfterApply() error {
 	}
 	// Which apps there are is a setting of the server, and not known here.
 	for _, app := range c.Apps {
-		if !catalog.Legal(app) {
-			return fmt.Errorf("--only-app: %q is not an app: %s", app, catalog.NamingRule)
+		if !dbname.Legal(app) {
+			return fmt.Errorf("--only-app: %q is not an app: %s", app, dbname.NamingRule)
 		}
 	}
 	return acl.ScopeAPIKey(c.permissions(), c.scope())

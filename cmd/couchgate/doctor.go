@@ -27,6 +27,9 @@ type doctorCommand struct {
 }
 
 func (c *doctorCommand) Run(ctx context.Context, out terminal) error {
+	if _, err := servedWebhooks(&c.Serve); err != nil {
+		return usageError{err}
+	}
 	return doctor.Run(ctx, doctor.Options{Settings: &c.Serve, Out: out.stdout, Token: func() (string, error) {
 		text, err := c.readToken(ctx)
 		// People paste the whole header.

@@ -15,7 +15,7 @@ import (
 	"couchgate/internal/config/textfile"
 	"couchgate/internal/deployment"
 	"couchgate/internal/ops/importer"
-	"couchgate/internal/store/couch"
+	"couchgate/internal/protocol/dbname"
 	"couchgate/internal/store/transfer"
 )
 
@@ -82,8 +82,6 @@ func (c *importCommand) AfterApply() error {
 	switch err := config.CheckDatabaseName(c.options.Database); {
 	case err != nil:
 		return fmt.Errorf("--into: %w", err)
-	case !couch.Fits(c.options.Database):
-		return fmt.Errorf("--into: %q is too long for a tenant's database", c.options.Database)
 	case c.TenantField == "" || strings.HasPrefix(c.TenantField, "_"):
 		return errors.New("--tenant-field: expected the name of one of the documents' own fields")
 	case c.BatchSize < 1 || c.BatchSize > largestBatch:
@@ -140,7 +138,7 @@ func (c *importCommand) checkSources(ctx context.Context) error {
 		if source == nil {
 			continue
 		}
-		if source.Server == c.CouchDBURL && couch.Owns(c.DBPrefix, source.Name) {
+		if source.Server == c.CouchDBURL && dbname.Owned(c.DBPrefix, source.Name) {
 			return fmt.Errorf("%s is part of the deployment that it would be imported into", source)
 		}
 		if _, err := source.Info(ctx); err != nil {
@@ -172,7 +170,7 @@ func (c *importCommand) requireRegistry(ctx context.Context) error {
 	if c.CouchDBURL == "" {
 		return nil
 	}
-	db, err := transfer.OpenSource(c.CouchDBURL+"/"+couch.RegistryName(c.DBPrefix), c.CouchDBUser, c.CouchDBPassword, c.CouchDBTimeout)
+	db, err := transfer.OpenSource(c.CouchDBURL+"/"+dbname.Registry(c.DBPrefix), c.CouchDBUser, c.CouchDBPassword, c.CouchDBTimeout)
 	if err == nil {
 		_, err = db.Info(ctx)
 	}

@@ -6,6 +6,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"log/slog"
@@ -68,15 +69,20 @@ func run(ctx context.Context, args []string, out terminal) int {
 
 	command, err := config.Parse(expandAliases(args), os.Getenv, options...)
 	if err != nil {
-		fmt.Fprintf(out.stderr, "couchgate: %v\nAdd --help to see the commands and their settings.\n", err)
-		return exitUsage
+		err = usageError{err}
+	} else if err = command.Run(); err == nil {
+		return 0
 	}
-	if err := command.Run(); err != nil {
-		fmt.Fprintf(out.stderr, "couchgate: %v\n", err)
+	fmt.Fprintf(out.stderr, "couchgate: %v\n", err)
+	if !errors.As(err, new(usageError)) {
 		return exitFailure
 	}
-	return 0
+	fmt.Fprintln(out.stderr, "Add --help to see the commands and their settings.")
+	return exitUsage
 }
+
+// usageError is a setting that is wrong.
+type usageError struct{ error }
 
 // expandAliases takes the other ways in which people ask for help or the version.
 func expandAliases(args []string) []string {

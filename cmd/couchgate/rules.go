@@ -10,7 +10,7 @@ import (
 
 	"couchgate/acl/rules"
 	"couchgate/internal/config"
-	"couchgate/internal/databases/catalog"
+	"couchgate/internal/protocol/dbname"
 )
 
 func (commands) Rules() kong.Option {
@@ -28,7 +28,7 @@ type testRulesCommand struct {
 }
 
 func (c *testRulesCommand) Run(out terminal) error {
-	files, err := config.ReadRules(c.Dir, catalog.Legal)
+	files, err := config.ReadRules(c.Dir, dbname.Legal)
 	if err != nil {
 		return err
 	}

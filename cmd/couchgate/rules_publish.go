@@ -5,7 +5,7 @@ import (
 	"fmt"
 
 	"couchgate/internal/config"
-	"couchgate/internal/databases/catalog"
+	"couchgate/internal/protocol/dbname"
 )
 
 type publishRulesCommand struct {
@@ -15,7 +15,7 @@ type publishRulesCommand struct {
 }
 
 func (c *publishRulesCommand) Run(ctx context.Context, out terminal) error {
-	files, err := config.ReadRules(c.Dir, catalog.Legal)
+	files, err := config.ReadRules(c.Dir, dbname.Legal)
 	if err != nil {
 		return err
 	}

@@ -36,7 +36,11 @@ type webhookChoice struct {
 
 // each calls do for every chosen webhook, also after one has failed.
 func (c *webhookChoice) each(do func(*webhooks.Hook) error) error {
-	chosen := slices.DeleteFunc(slices.Clone(c.Webhooks), func(hook *webhooks.Hook) bool { return c.Name != "" && hook.Name != c.Name })
+	hooks, err := webhooks.New(c.Webhooks)
+	if err != nil {
+		return usageError{err}
+	}
+	chosen := slices.DeleteFunc(hooks, func(hook *webhooks.Hook) bool { return c.Name != "" && hook.Name != c.Name })
 	if len(chosen) == 0 {
 		return fmt.Errorf("no webhook is named %q; couchgate webhooks shows the names", c.Name)
 	}
@@ -50,6 +54,9 @@ func (c *webhookChoice) each(do func(*webhooks.Hook) error) error {
 }
 
 func (c *webhookChoice) eachStored(ctx context.Context, out terminal, do func(*webhooks.Hook, *events.Log) error) error {
+	if _, err := webhooks.New(c.Webhooks); err != nil {
+		return usageError{err}
+	}
 	opened, err := openExisting(ctx, c.Store, verbose(out))
 	if err != nil {
 		return err

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"couchgate/internal/cache"
+	"couchgate/internal/config"
 	"couchgate/internal/ident"
 )
 
@@ -27,7 +28,7 @@ const (
 
 // Options configures an Authority.
 type Options struct {
-	Issuers []Issuer
+	Issuers []config.Issuer
 	// Deployment tells this deployment's own tokens from another's.
 	Deployment string
 	// Key signs own tokens and DevKey signs dev tokens. Both come from NewKey.
@@ -67,7 +68,7 @@ type verified struct {
 
 // New checks the options. It contacts no provider, so one that is down cannot stop a start.
 func New(options Options) (*Authority, error) {
-	if err := CheckIssuers(options.Issuers); err != nil {
+	if err := config.CheckIssuers(options.Issuers); err != nil {
 		return nil, err
 	}
 	if options.Dev && len(options.DevKey) == 0 {
@@ -78,11 +79,11 @@ func New(options Options) (*Authority, error) {
 
 	a := &Authority{options: options, providers: map[string]*provider{}}
 	var err error
-	if a.own, err = newOwnIssuer(ownIssuerPrefix+options.Deployment, false, options.Key, options.Keys); err != nil {
+	if a.own, err = newOwnIssuer(ident.OwnIssuerPrefix+options.Deployment, false, options.Key, options.Keys); err != nil {
 		return nil, fmt.Errorf("reading the signing key: %w", err)
 	}
 	if len(options.DevKey) > 0 {
-		if a.dev, err = newOwnIssuer(devIssuerPrefix+options.Deployment, true, options.DevKey, nil); err != nil {
+		if a.dev, err = newOwnIssuer(ident.DevIssuerPrefix+options.Deployment, true, options.DevKey, nil); err != nil {
 			return nil, fmt.Errorf("reading the key for dev tokens: %w", err)
 		}
 	}
@@ -213,11 +214,11 @@ func (a *Authority) sourceOf(iss string) (source, *refusal) {
 		return nil, refuse(wrongIssuer, "the token names no issuer (iss)")
 	case iss == a.own.name:
 		return a.own, nil
-	case strings.HasPrefix(iss, devIssuerPrefix) && !a.options.Dev:
+	case strings.HasPrefix(iss, ident.DevIssuerPrefix) && !a.options.Dev:
 		return nil, refuse(devToken, "this is a dev token, and the server runs without --dev")
 	case a.options.Dev && iss == a.dev.name:
 		return a.dev, nil
-	case isCouchgate(iss):
+	case ident.IsOwnIssuer(iss):
 		return nil, refuse(wrongIssuer, "the token's issuer (iss) is another couchgate deployment")
 	}
 	return nil, refuse(wrongIssuer, "the token's issuer (iss) is not one that this server trusts (--issuer)")

@@ -18,6 +18,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"couchgate/internal/config"
 	"couchgate/internal/ident"
 	"couchgate/internal/protocol/apierr"
 	"couchgate/test/issuer"
@@ -51,7 +52,7 @@ func newAuthority(t testing.TB, provider http.Handler, options Options) *Authori
 }
 
 func trusting(t testing.TB, provider *issuer.Issuer) *Authority {
-	return newAuthority(t, provider, Options{Issuers: []Issuer{{Name: "main", URL: provider.URL}}})
+	return newAuthority(t, provider, Options{Issuers: []config.Issuer{{Name: "main", URL: provider.URL}}})
 }
 
 // outcome is the label of the refusal, or accepted.
@@ -77,7 +78,7 @@ func TestEachRefusalHasALabelAndAReasonWithoutTheToken(t *testing.T) {
 	provider := issuer.Start(t)
 	var labels []string
 	a := newAuthority(t, provider, Options{
-		Issuers: []Issuer{{Name: "main", URL: provider.URL, AuthorizedParties: []string{"https://app.test/"}}},
+		Issuers: []config.Issuer{{Name: "main", URL: provider.URL, AuthorizedParties: []string{"https://app.test/"}}},
 		Refused: func(reason string) { labels = append(labels, reason) },
 	})
 	with := func(name string, value any) string {
@@ -160,7 +161,7 @@ func TestProviderCannotClaimWhatOnlyOwnTokensCarry(t *testing.T) {
 func TestSkewAppliesToBothEndsAndToCachedTokens(t *testing.T) {
 	provider := issuer.StartWith(t, issuer.Options{Algorithm: jwa.ES256})
 	synctest.Test(t, func(t *testing.T) {
-		a := newAuthority(t, provider, Options{Issuers: []Issuer{{Name: "main", URL: provider.URL}}, ClockSkew: 5 * time.Second})
+		a := newAuthority(t, provider, Options{Issuers: []config.Issuer{{Name: "main", URL: provider.URL}}, ClockSkew: 5 * time.Second})
 		start := time.Now()
 		token := provider.Token("ann", map[string]any{"nbf": start.Add(10 * time.Second), "exp": start.Add(time.Minute)})
 		for _, step := range []struct {
@@ -188,7 +189,7 @@ func TestCacheHitNeedsNoKeyAndOneAllocationAtMost(t *testing.T) {
 }
 
 func TestCacheIsBounded(t *testing.T) {
-	a := newAuthority(t, nil, Options{Issuers: []Issuer{{Name: "main", URL: "app", Secret: secret}}})
+	a := newAuthority(t, nil, Options{Issuers: []config.Issuer{{Name: "main", URL: "app", Secret: secret}}})
 	a.cache = newCache(20_000)
 	for n := range 200 {
 		mustVerify(t, a, issuer.Sign(jwa.HS256, []byte(secret), "", issuer.Payload("app", "ann", map[string]any{"jti": n})))

@@ -10,10 +10,11 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"couchgate/internal/config"
 )
 
 const (
-	discoveryPath    = "/.well-known/openid-configuration"
 	fetchTimeout     = 5 * time.Second
 	maxDocumentBytes = 1 << 20
 	maxKeys          = 100
@@ -22,14 +23,14 @@ const (
 
 // fetcher reads an issuer's keys over HTTP, one call at a time.
 type fetcher struct {
-	issuer Issuer
+	issuer config.Issuer
 	client *http.Client
 	// url is where the keys were last said to be, and confirmed is whether they were there.
 	url       string
 	confirmed bool
 }
 
-func newFetcher(issuer Issuer, transport http.RoundTripper) *fetcher {
+func newFetcher(issuer config.Issuer, transport http.RoundTripper) *fetcher {
 	return &fetcher{issuer: issuer, url: issuer.JWKSURL, client: &http.Client{
 		Transport: transport,
 		CheckRedirect: func(next *http.Request, via []*http.Request) error {
@@ -43,8 +44,8 @@ func newFetcher(issuer Issuer, transport http.RoundTripper) *fetcher {
 
 // FetchKeys asks the provider as a server would, and says where its keys are and
 // how many can verify tokens. The URL is empty for an issuer with only a secret.
-func (i Issuer) FetchKeys(ctx context.Context) (url string, usable int, err error) {
-	if !i.usesKeySet() {
+func FetchKeys(ctx context.Context, i config.Issuer) (url string, usable int, err error) {
+	if !i.UsesKeySet() {
 		return "", 0, nil
 	}
 	f := newFetcher(i, nil)
@@ -91,14 +92,14 @@ func (f *fetcher) discover(ctx context.Context) error {
 		Issuer  string `json:"issuer"`
 		JWKSURL string `json:"jwks_uri"`
 	}
-	address := trimSlash(f.issuer.URL) + discoveryPath
+	address := trimSlash(f.issuer.URL) + config.DiscoveryPath
 	if err := f.get(ctx, address, &document); err != nil {
 		return err
 	}
 	if trimSlash(document.Issuer) != trimSlash(f.issuer.URL) {
 		return fmt.Errorf("%s says that the issuer is %q: use that as the issuer's URL", address, document.Issuer)
 	}
-	if !isWebURL(document.JWKSURL) {
+	if !config.IsKeyURL(document.JWKSURL) {
 		return fmt.Errorf("%s has no usable jwks_uri", address)
 	}
 	if err := checkDowngrade(address, document.JWKSURL); err != nil {

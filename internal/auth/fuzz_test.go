@@ -9,13 +9,14 @@ import (
 	"github.com/lestrrat-go/jwx/v2/jwa"
 	"github.com/stretchr/testify/require"
 
+	"couchgate/internal/config"
 	"couchgate/internal/protocol/apierr"
 	"couchgate/test/issuer"
 )
 
 // FuzzHeader changes a good token: no change may pass, and none may be anything but a 401.
 func FuzzHeader(f *testing.F) {
-	a := newAuthority(f, nil, Options{Dev: true, Issuers: []Issuer{{Name: "main", URL: "app", Secret: secret}}})
+	a := newAuthority(f, nil, Options{Dev: true, Issuers: []config.Issuer{{Name: "main", URL: "app", Secret: secret}}})
 	good := issuer.Sign(jwa.HS256, []byte(secret), "", []byte(`{"iss":"app","sub":"ann","exp":9e9}`))
 	own := encode(`{"alg":"ES256"}`) + "." + encode(`{"iss":"`+a.own.name+`","sub":"ann","exp":9e9}`) + "." + encode(strings.Repeat("x", 64))
 	for _, seed := range []string{good, own, good[:len(good)-3] + "\n" + good[len(good)-3:], "..", "e30.e30.e30"} {
@@ -32,7 +33,7 @@ func FuzzHeader(f *testing.F) {
 
 // FuzzClaims plays a trusted provider that signs anything.
 func FuzzClaims(f *testing.F) {
-	a := newAuthority(f, nil, Options{Dev: true, Issuers: []Issuer{
+	a := newAuthority(f, nil, Options{Dev: true, Issuers: []config.Issuer{
 		{Name: "main", URL: "app", Secret: secret, Audiences: []string{"api"}, AuthorizedParties: []string{"web"}},
 		{Name: "corp", URL: "corp", Secret: "another", IDPrefix: "corp:"},
 	}})

@@ -15,6 +15,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"couchgate/internal/config"
 	"couchgate/internal/protocol/apierr"
 	"couchgate/test/issuer"
 )
@@ -81,7 +82,7 @@ func TestFetchThatPredatesAKeyDoesNotRefuseIt(t *testing.T) {
 			provider.ServeHTTP(w, r)
 			time.Sleep(time.Second)
 		})
-		a := running(t, newAuthority(t, slow, Options{Issuers: []Issuer{{Name: "main", URL: provider.URL, JWKSURL: provider.JWKSURL}}}))
+		a := running(t, newAuthority(t, slow, Options{Issuers: []config.Issuer{{Name: "main", URL: provider.URL, JWKSURL: provider.JWKSURL}}}))
 		provider.Rotate()
 		var group sync.WaitGroup
 		for range 20 {
@@ -146,7 +147,7 @@ func TestHungProviderHoldsUpOnlyUnknownKeys(t *testing.T) {
 				<-r.Context().Done()
 			}
 			provider.ServeHTTP(w, r)
-		}), Options{Issuers: []Issuer{{Name: "main", URL: provider.URL}}}))
+		}), Options{Issuers: []config.Issuer{{Name: "main", URL: provider.URL}}}))
 		hung.Store(true)
 		time.Sleep(refreshEvery + time.Second)
 		start := time.Now()
@@ -173,14 +174,14 @@ func TestBadAnswersFromAProviderAreExplained(t *testing.T) {
 	} {
 		a := newAuthority(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			switch {
-			case r.URL.Path == discoveryPath:
+			case r.URL.Path == config.DiscoveryPath:
 				_, _ = io.WriteString(w, c.discovery)
 			case c.keys == "redirect":
 				http.Redirect(w, r, "http://id.test/keys", http.StatusFound)
 			default:
 				_, _ = io.WriteString(w, c.keys)
 			}
-		}), Options{Issuers: []Issuer{{Name: "main", URL: "https://id.test"}}})
+		}), Options{Issuers: []config.Issuer{{Name: "main", URL: "https://id.test"}}})
 		token := encode(`{"alg":"RS256"}`) + "." + encode(string(issuer.Payload("https://id.test", "ann", nil))) + ".AAAA"
 		_, err := a.Verify(t.Context(), "Bearer "+token)
 		assert.True(t, apierr.HasStatus(err, http.StatusServiceUnavailable), c.want)
@@ -190,7 +191,7 @@ func TestBadAnswersFromAProviderAreExplained(t *testing.T) {
 
 func TestKeysThatMovedAreFoundAgain(t *testing.T) {
 	provider := issuer.StartWith(t, issuer.Options{Algorithm: jwa.ES256})
-	f := newFetcher(Issuer{URL: provider.URL}, inMemory{provider})
+	f := newFetcher(config.Issuer{URL: provider.URL}, inMemory{provider})
 	f.url, f.confirmed = provider.URL+"/gone", true
 	_, _, err := f.fetch(t.Context())
 	require.ErrorContains(t, err, "404")

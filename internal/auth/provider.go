@@ -7,29 +7,30 @@ import (
 
 	"github.com/lestrrat-go/jwx/v2/jwa"
 
+	"couchgate/internal/config"
 	"couchgate/internal/ident"
 )
 
 // provider applies one issuer's rules to its tokens.
 type provider struct {
-	Issuer
+	config.Issuer
 	secret *key    // Nil without a secret.
 	keys   *keySet // Nil with only a secret.
 	// reserved holds the other issuers' id prefixes, if this one has none.
 	reserved []string
-	required []requiredClaim
+	required []config.RequiredClaim
 }
 
-func newProvider(issuer Issuer, options Options) *provider {
+func newProvider(issuer config.Issuer, options Options) *provider {
 	p := &provider{Issuer: issuer}
 	if issuer.Secret != "" {
 		p.secret = &key{algorithms: []jwa.SignatureAlgorithm{jwa.HS256}, material: []byte(issuer.Secret)}
 	}
-	if issuer.usesKeySet() {
+	if issuer.UsesKeySet() {
 		p.keys = newKeySet(newFetcher(issuer, options.transport), options.Logger.With("issuer", issuer.Name))
 	}
 	for _, text := range issuer.RequiredClaims {
-		required, _ := parseRequiredClaim(text) // CheckIssuers has passed it.
+		required, _ := config.ParseRequiredClaim(text) // CheckIssuers has passed it.
 		p.required = append(p.required, required)
 	}
 	for _, other := range options.Issuers {
@@ -68,7 +69,7 @@ func (p *provider) read(c claims) (*ident.Token, *refusal) {
 		return nil, refuse(pendingSession, "the token's session is pending (sts): the user has not finished signing in")
 	}
 	for _, required := range p.required {
-		if refused := required.check(c); refused != nil {
+		if refused := c.require(required); refused != nil {
 			return nil, refused
 		}
 	}
@@ -115,3 +116,5 @@ func (p *provider) acceptsParty(named []string) bool {
 		return slices.ContainsFunc(named, func(name string) bool { return trimSlash(name) == trimSlash(party) })
 	})
 }
+
+func trimSlash(s string) string { return strings.TrimSuffix(s, "/") }

@@ -2,37 +2,20 @@ package auth
 
 import (
 	"encoding/json"
-	"fmt"
 	"slices"
 	"strings"
+
+	"couchgate/internal/config"
 )
 
-// requiredClaim is one value of --require-claim: NAME, or NAME=VALUE.
-type requiredClaim struct{ name, value string }
-
-func parseRequiredClaim(text string) (requiredClaim, error) {
-	name, value, hasValue := strings.Cut(text, "=")
-	required := requiredClaim{strings.TrimSpace(name), strings.TrimSpace(value)}
-	if required.name == "" || strings.HasSuffix(required.name, "!") || hasValue && required.value == "" {
-		return required, fmt.Errorf("the required claim %q is neither NAME nor NAME=VALUE", text)
-	}
-	return required, nil
-}
-
-// CheckRequiredClaim returns why a text is not a value for [Issuer.RequiredClaims], or nil.
-func CheckRequiredClaim(text string) error {
-	_, err := parseRequiredClaim(text)
-	return err
-}
-
-// check returns nil if the claims meet the requirement.
-func (r requiredClaim) check(c claims) *refusal {
-	values := c.values(r.name)
+// require returns nil if the claims meet the requirement.
+func (c claims) require(r config.RequiredClaim) *refusal {
+	values := c.values(r.Name)
 	switch {
-	case r.value == "" && !slices.ContainsFunc(values, func(value string) bool { return value != "" && value != "false" }):
-		return refuse(missingClaim, "the token lacks the claim %q, or it is empty or false (--require-claim)", r.name)
-	case r.value != "" && !slices.Contains(values, r.value):
-		return refuse(missingClaim, "the token's claim %q does not hold the value that this server requires (--require-claim)", r.name)
+	case r.Value == "" && !slices.ContainsFunc(values, func(value string) bool { return value != "" && value != "false" }):
+		return refuse(missingClaim, "the token lacks the claim %q, or it is empty or false (--require-claim)", r.Name)
+	case r.Value != "" && !slices.Contains(values, r.Value):
+		return refuse(missingClaim, "the token's claim %q does not hold the value that this server requires (--require-claim)", r.Name)
 	}
 	return nil
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
 	"time"
 
 	"github.com/lestrrat-go/jwx/v2/jwa"
@@ -14,18 +13,8 @@ import (
 	"couchgate/internal/protocol/apierr"
 )
 
-// The iss of couchgate's tokens is one of these, followed by the deployment's id.
-const (
-	ownIssuerPrefix = "urn:couchgate:deployment:"
-	devIssuerPrefix = "urn:couchgate:dev:"
-)
-
-func isCouchgate(iss string) bool {
-	return strings.HasPrefix(iss, ownIssuerPrefix) || strings.HasPrefix(iss, devIssuerPrefix)
-}
-
 // IsOwn reports whether a token says that a couchgate signed it. It verifies nothing.
-func IsOwn(token string) bool { return isCouchgate(claims(Peek(token)).text("iss")) }
+func IsOwn(token string) bool { return ident.IsOwnIssuer(claims(Peek(token)).text("iss")) }
 
 func (o *ownIssuer) read(c claims) (*ident.Token, *refusal) {
 	token, refused := c.identity("")

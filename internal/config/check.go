@@ -9,6 +9,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"couchgate/internal/protocol/dbname"
 )
 
 func isWebURL(text string) bool {
@@ -16,11 +18,9 @@ func isWebURL(text string) bool {
 	return err == nil && (u.Scheme == "http" || u.Scheme == "https") && u.Hostname() != ""
 }
 
-var prefixPattern = regexp.MustCompile(`^[a-z][a-z0-9_-]{0,39}$`)
-
 func (c *Store) check(from *sources) error {
 	switch {
-	case !prefixPattern.MatchString(c.DBPrefix):
+	case !dbname.ValidPrefix.MatchString(c.DBPrefix):
 		return from.bad("db-prefix", "%q must be a lower-case letter and up to 39 more of a-z, 0-9, _ and -", c.DBPrefix)
 	case c.DataDir == "":
 		return from.bad("data-dir", "expected a folder")

@@ -122,7 +122,7 @@ issuers:
 	require.Len(t, c.Issuers, 2)
 	assert.Equal(t, Issuer{Name: "main", URL: "https://a.test", Audiences: []string{"x", "y"}}, c.Issuers[0])
 	assert.Equal(t, Issuer{
-		Name: "legacy", URL: "supabase", JWTSecret: "00123456789012345678901234567890",
+		Name: "legacy", URL: "supabase", Secret: "00123456789012345678901234567890",
 		Audiences: []string{"authenticated"}, AuthorizedParties: []string{"one", "two"}, IDPrefix: "old:",
 	}, c.Issuers[1])
 }

@@ -7,8 +7,7 @@ import (
 	"slices"
 	"strings"
 
-	"couchgate/internal/databases/catalog"
-	"couchgate/internal/store/couch"
+	"couchgate/internal/protocol/dbname"
 )
 
 var globPattern = regexp.MustCompile(`^[a-z*?\[][a-z0-9_$()+/*?\[\]^-]*$`)
@@ -16,10 +15,10 @@ var globPattern = regexp.MustCompile(`^[a-z*?\[][a-z0-9_$()+/*?\[\]^-]*$`)
 // CheckDatabaseName returns why clients could not have a database of this name, or nil.
 func CheckDatabaseName(name string) error {
 	switch {
-	case catalog.Reserved(name):
+	case dbname.Reserved(name):
 		return fmt.Errorf("%q is reserved for the server's own routes", name)
-	case !catalog.Legal(name):
-		return fmt.Errorf("%q is not a database name: %s", name, catalog.NamingRule)
+	case !dbname.Legal(name):
+		return fmt.Errorf("%q is not a database name: %s", name, dbname.NamingRule)
 	}
 	return nil
 }
@@ -46,7 +45,7 @@ func (c *Serve) checkDatabases(from *sources) error {
 			return from.bad("shared-db", "%v", err)
 		case slices.Contains(c.Apps, shared.Name):
 			return from.bad("shared-db", "%q is also an --app; a database is either shared or each tenant's own", shared.Name)
-		case couch.Owns(c.DBPrefix, shared.Name):
+		case dbname.Owned(c.DBPrefix, shared.Name):
 			return from.bad("shared-db", "%q is the registry or a tenant's database, which must not be shared", shared.Name)
 		case slices.ContainsFunc(c.SharedDBs[:i], func(other SharedDB) bool { return other.Name == shared.Name }):
 			return from.bad("shared-db", "%q is named twice", shared.Name)

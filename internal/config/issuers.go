@@ -6,36 +6,22 @@ import (
 	"slices"
 
 	"go.yaml.in/yaml/v3"
-
-	"couchgate/internal/auth"
 )
-
-// TrustedIssuers is Issuers as the auth package takes them.
-func (c *Serve) TrustedIssuers() []auth.Issuer {
-	var trusted []auth.Issuer
-	for _, i := range c.Issuers {
-		trusted = append(trusted, auth.Issuer{
-			Name: i.Name, URL: i.URL, JWKSURL: i.JWKSURL, Secret: i.JWTSecret,
-			Audiences: i.Audiences, AuthorizedParties: i.AuthorizedParties, RequiredClaims: i.RequiredClaims, IDPrefix: i.IDPrefix,
-		})
-	}
-	return trusted
-}
 
 // gatherIssuers lists the provider of --issuer and those of the file. It checks
 // after each one, so that an error can say where that one was given.
 func (c *Serve) gatherIssuers(from *sources) error {
 	for _, text := range trimmedUnique(c.RequiredClaims) {
-		if err := auth.CheckRequiredClaim(text); err != nil {
+		if _, err := ParseRequiredClaim(text); err != nil {
 			return from.bad("require-claim", "%v", err)
 		}
 	}
 	if c.IssuerURL != "" {
 		c.Issuers = append(c.Issuers, Issuer{
-			Name: c.IssuerName, URL: c.IssuerURL, JWKSURL: c.JWKSURL, JWTSecret: c.JWTSecret,
+			Name: c.IssuerName, URL: c.IssuerURL, JWKSURL: c.JWKSURL, Secret: c.JWTSecret,
 			Audiences: trimmedUnique(c.Audiences), AuthorizedParties: trimmedUnique(c.AuthorizedParties), RequiredClaims: trimmedUnique(c.RequiredClaims),
 		})
-		if err := auth.CheckIssuers(c.TrustedIssuers()); err != nil {
+		if err := CheckIssuers(c.Issuers); err != nil {
 			return from.bad("issuer", "%v", err)
 		}
 	}
@@ -58,7 +44,7 @@ func (c *Serve) gatherIssuers(from *sources) error {
 			return err
 		}
 		c.Issuers = append(c.Issuers, issuer)
-		if err := auth.CheckIssuers(c.TrustedIssuers()); err != nil {
+		if err := CheckIssuers(c.Issuers); err != nil {
 			return fmt.Errorf("%s, line %d: %w", from.file.path, node.Line, err)
 		}
 	}
@@ -68,7 +54,7 @@ func (c *Serve) gatherIssuers(from *sources) error {
 func (f *file) issuer(node *yaml.Node) (issuer Issuer, err error) {
 	singles := map[string]*string{
 		"name": &issuer.Name, "url": &issuer.URL, "jwks-url": &issuer.JWKSURL,
-		"jwt-secret": &issuer.JWTSecret, "id-prefix": &issuer.IDPrefix,
+		"jwt-secret": &issuer.Secret, "id-prefix": &issuer.IDPrefix,
 	}
 	lists := map[string]*[]string{
 		"audience": &issuer.Audiences, "authorized-party": &issuer.AuthorizedParties, "require-claim": &issuer.RequiredClaims,

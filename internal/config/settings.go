@@ -11,8 +11,6 @@ package config
 import (
 	"log/slog"
 	"time"
-
-	"couchgate/internal/events/webhooks"
 )
 
 // Store says where the data is. After [Parse], CouchDBURL holds no credentials
@@ -62,7 +60,7 @@ type Serve struct {
 	RolePermissions RolePermissions `group:"Sign-in" placeholder:"ROLE=PERM+PERM" help:"What a server role may do in the back-office API. By default ADMIN may do everything, USER and GUEST nothing."`
 
 	// Webhooks come from the settings file alone.
-	Webhooks []*webhooks.Hook `kong:"-"`
+	Webhooks []Webhook `kong:"-"`
 
 	Limits `embed:""`
 
@@ -81,18 +79,6 @@ type IssuerFlags struct {
 	Audiences         []string `name:"audience" group:"Sign-in" narrows:"" placeholder:"AUD" help:"Accept only tokens for one of these audiences. * allows any."`
 	AuthorizedParties []string `name:"authorized-party" group:"Sign-in" narrows:"" placeholder:"AZP" help:"Refuse tokens made for any other party."`
 	RequiredClaims    []string `name:"require-claim" group:"Sign-in" narrows:"" placeholder:"NAME[=VALUE]" help:"Refuse tokens without this claim, or without this value in it."`
-}
-
-// Issuer is one trusted identity provider.
-type Issuer struct {
-	Name              string
-	URL               string
-	JWKSURL           string
-	JWTSecret         string
-	Audiences         []string
-	AuthorizedParties []string
-	RequiredClaims    []string
-	IDPrefix          string
 }
 
 // Limits bound what one client can ask for. Each must be at least 1, unless its help says what 0 means.

@@ -3,21 +3,32 @@ package config
 import (
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"go.yaml.in/yaml/v3"
-
-	"couchgate/internal/databases/catalog"
-	"couchgate/internal/events/webhooks"
 )
 
 const defaultRetryFor = 24 * time.Hour
 
+// Webhook is one webhook in the settings file, as it is written. The webhooks package checks it.
+type Webhook struct {
+	// Name identifies the webhook's stored state. By default it follows from the URL.
+	Name, URL string
+	// Secrets has several while one replaces another. Each signs every request.
+	Secrets     []string
+	Types       []string
+	App, When   string
+	IncludeDocs bool
+	// RetryFor is how long after an event was recorded its delivery is still retried.
+	RetryFor time.Duration
+	// Origin says where it is written, for errors.
+	Origin string
+}
+
 // WebhookSettings is what a command needs to work on the webhooks of the settings file.
 type WebhookSettings struct {
 	Store    `embed:""`
-	Webhooks []*webhooks.Hook `kong:"-"`
+	Webhooks []Webhook `kong:"-"`
 }
 
 func (c *WebhookSettings) check(from *sources) (err error) {
@@ -30,21 +41,12 @@ func (c *WebhookSettings) check(from *sources) (err error) {
 	return err
 }
 
-// gatherWebhooks runs after checkDatabases, so that a webhook for a misspelt app does not stay silent for ever.
 func (c *Serve) gatherWebhooks(from *sources) (err error) {
-	if c.Webhooks, err = from.file.webhooks(); err != nil {
-		return err
-	}
-	offered := catalog.Catalog{Apps: c.Apps, SelfService: c.SelfService}
-	for _, hook := range c.Webhooks {
-		if anyApp := c.Dev && len(c.Apps)+len(c.SelfService) == 0; hook.App != "" && !anyApp && !offered.TenantsHave(hook.App) {
-			return fmt.Errorf("%s: no --app or --self-service names %q", from.file.label(from.file.entries["webhooks"]), hook.App)
-		}
-	}
-	return nil
+	c.Webhooks, err = from.file.webhooks()
+	return err
 }
 
-func (f *file) webhooks() (hooks []*webhooks.Hook, err error) {
+func (f *file) webhooks() (hooks []Webhook, err error) {
 	list := f.entries["webhooks"]
 	if isNull(list.value) {
 		return nil, nil
@@ -53,23 +55,17 @@ func (f *file) webhooks() (hooks []*webhooks.Hook, err error) {
 		return nil, fmt.Errorf(`%s: expected a list, with "- url: …" beginning each webhook`, f.label(list))
 	}
 	for _, node := range list.value.Content {
-		settings, err := f.webhook(target(node))
+		hook, err := f.webhook(target(node))
 		if err != nil {
 			return nil, err
 		}
-		hook, err := webhooks.New(settings)
-		if err == nil && slices.ContainsFunc(hooks, func(other *webhooks.Hook) bool { return other.Name == hook.Name }) {
-			err = errors.New("name: an earlier webhook has the same name, or the same url and no name; give each its own name")
-		}
-		if err != nil {
-			return nil, fmt.Errorf("%s, the webhook on line %d: %w", f.path, node.Line, err)
-		}
+		hook.Origin = fmt.Sprintf("%s, the webhook on line %d", f.path, node.Line)
 		hooks = append(hooks, hook)
 	}
 	return hooks, nil
 }
 
-func (f *file) webhook(node *yaml.Node) (hook webhooks.Settings, err error) {
+func (f *file) webhook(node *yaml.Node) (hook Webhook, err error) {
 	var secrets, types, includeDocs, retryFor string
 	keys := []string{"name", "url", "secret", "app", "when", "types", "include-docs", "retry-for"}
 	values := []*string{&hook.Name, &hook.URL, &secrets, &hook.App, &hook.When, &types, &includeDocs, &retryFor}

@@ -13,7 +13,7 @@ import (
 // AuthOptions says which tokens a server with these settings accepts.
 func AuthOptions(settings *config.Serve) auth.Options {
 	return auth.Options{
-		Issuers: settings.TrustedIssuers(), Dev: settings.Dev, ClockSkew: settings.ClockSkew, MaxTokenSize: int(settings.MaxTokenSize),
+		Issuers: settings.Issuers, Dev: settings.Dev, ClockSkew: settings.ClockSkew, MaxTokenSize: int(settings.MaxTokenSize),
 	}
 }
 

@@ -16,6 +16,7 @@ import (
 	"couchgate/internal/databases/usage"
 	"couchgate/internal/deployment"
 	"couchgate/internal/events"
+	"couchgate/internal/events/webhooks"
 	"couchgate/internal/feed"
 	"couchgate/internal/ident"
 	"couchgate/internal/limit"
@@ -31,6 +32,7 @@ type app struct {
 	log      *slog.Logger
 	metrics  *metrics.Metrics
 	version  string
+	webhooks []*webhooks.Hook
 	// store describes where the data is.
 	store string
 
@@ -58,9 +60,9 @@ type app struct {
 }
 
 // newApp waits for the store, and prepares it.
-func newApp(ctx context.Context, settings config.Serve, version string, log *slog.Logger, measured *metrics.Metrics) (*app, error) {
+func newApp(ctx context.Context, settings config.Serve, options Options, log *slog.Logger, measured *metrics.Metrics) (*app, error) {
 	a := &app{
-		settings: settings, log: log, metrics: measured, version: version,
+		settings: settings, log: log, metrics: measured, version: options.Version, webhooks: options.Webhooks,
 		userRate:     limit.NewRate[ident.UserID](settings.RateLimit, time.Second),
 		userRequests: limit.NewKeyedSemaphore[ident.UserID](settings.MaxRequestsPerUser, limit.MaxWaiting),
 		userFeeds:    limit.NewKeyedSemaphore[ident.UserID](settings.MaxFeedsPerUser+settings.MaxRequestsPerUser, limit.MaxWaiting),

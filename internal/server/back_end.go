@@ -25,12 +25,12 @@ func (a *app) startEvents(ctx context.Context) {
 	log := events.OpenLog(a.backend.Couch, a.log)
 	a.eventLog, a.events = log, events.NewFeed(log, a.backend.Registry, a.settings.MaxLongpoll)
 	worker := state.Worker{DB: log.State, Log: a.log, Name: a.instanceName()}
-	a.background(events.Recorder{Log: log, Registry: a.backend.Registry, Worker: worker, Always: len(a.settings.Webhooks) > 0}.Run)
-	a.background(func(ctx context.Context) { webhooks.CleanRemoved(ctx, log.State, a.settings.Webhooks, a.log) })
+	a.background(events.Recorder{Log: log, Registry: a.backend.Registry, Worker: worker, Always: len(a.webhooks) > 0}.Run)
+	a.background(func(ctx context.Context) { webhooks.CleanRemoved(ctx, log.State, a.webhooks, a.log) })
 
 	ctx, cancel := context.WithTimeout(ctx, webhookStartWait)
 	defer cancel()
-	for _, hook := range a.settings.Webhooks {
+	for _, hook := range a.webhooks {
 		dispatcher := webhooks.Dispatcher{Hook: hook, Log: log, Worker: worker, Metrics: a.metrics.NewWebhook(hook.Name)}
 		if err := dispatcher.Begin(ctx); err != nil {
 			a.log.Warn("a new webhook begins once the event log has read what exists already", "webhook", hook.Name, "error", err)

@@ -23,7 +23,7 @@ func (a *app) mountBackOffice(e *echo.Echo) {
 	service := backoffice.New(backoffice.Options{
 		Registry: a.backend.Registry, Store: a.backend.Couch, Metrics: a.metrics, Logger: a.log, Trail: a.backend.Trail,
 		StoreKind: storeKind, Version: a.version, Dev: settings.Dev, CheckWrites: a.backend.CheckWrites,
-		Webhooks: settings.Webhooks, Events: a.eventLog, MaxTenantSize: int64(settings.MaxTenantSize),
+		Webhooks: a.webhooks, Events: a.eventLog, MaxTenantSize: int64(settings.MaxTenantSize),
 		Authenticate: a.authenticate, Sign: a.authority.Sign, TokenTTL: settings.TokenTTL,
 		AdminSubs: settings.AdminSubs, Roles: acl.RolePermissions(settings.RolePermissions), App: a.proxy.App,
 		Catalog: catalog.Catalog{Apps: settings.Apps, SelfService: settings.SelfService},

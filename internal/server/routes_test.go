@@ -48,7 +48,7 @@ func TestOnlyThePublicRoutesAnswerWithoutCredentials(t *testing.T) {
 	_, err := config.Parse([]string{"serve", "--dev", "--data-dir", t.TempDir()}, func(string) string { return "" },
 		kong.DynamicCommand("serve", "", "", &command))
 	require.NoError(t, err)
-	a, err := newApp(t.Context(), command.Serve, "test", slog.New(slog.DiscardHandler), metrics.New())
+	a, err := newApp(t.Context(), command.Serve, Options{}, slog.New(slog.DiscardHandler), metrics.New())
 	require.NoError(t, err)
 	defer a.close()
 

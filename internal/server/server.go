@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"couchgate/internal/config"
+	"couchgate/internal/events/webhooks"
 	"couchgate/internal/metrics"
 )
 
@@ -22,6 +23,8 @@ type Options struct {
 	// Banner gets the few lines that tell a person where to go next.
 	Banner io.Writer
 	Log    io.Writer
+	// Webhooks are those of the settings, checked.
+	Webhooks []*webhooks.Hook
 	// UnknownVariables only get a warning, since Kubernetes sets some for a service named couchgate.
 	UnknownVariables []string
 }
@@ -60,7 +63,7 @@ func Run(ctx context.Context, settings config.Serve, options Options) error {
 	appCtx, endApp := context.WithCancel(context.WithoutCancel(ctx))
 	defer endApp()
 	detachFromSignal := context.AfterFunc(ctx, endApp)
-	app, err := newApp(appCtx, settings, options.Version, logs.main, measured)
+	app, err := newApp(appCtx, settings, options, logs.main, measured)
 	detachFromSignal()
 	if err != nil {
 		if ctx.Err() != nil {

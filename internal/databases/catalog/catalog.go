@@ -9,6 +9,7 @@ import (
 
 	"couchgate/acl"
 	"couchgate/internal/protocol/apierr"
+	"couchgate/internal/protocol/dbname"
 	"couchgate/internal/store/couch"
 )
 
@@ -22,23 +23,6 @@ type Catalog struct {
 	Shared map[string]bool
 }
 
-// Reserved reports whether a name is the first segment of one of the server's own routes.
-func Reserved(name string) bool {
-	return slices.Contains([]string{"t", "users", "login", "health", "metrics", "api"}, name)
-}
-
-// NamingRule puts Legal into words.
-const NamingRule = "a database's name is a lower-case letter and then any of a-z 0-9 _ - $ ( ) + /, up to 116 characters " +
-	"with each of the last five counted as three, and is none of t, users, login, health, metrics and api"
-
-// Legal reports whether a tenant's database can have this name.
-func Legal(name string) bool {
-	return name != "" && 'a' <= name[0] && name[0] <= 'z' && couch.Fits(name) && !Reserved(name) &&
-		!strings.ContainsFunc(name, func(r rune) bool {
-			return (r < 'a' || r > 'z') && (r < '0' || r > '9') && !strings.ContainsRune("_-$()+/", r)
-		})
-}
-
 // Kind says how a name is offered, or how to answer a request for it. An exact
 // name wins over a pattern, and any pattern over the app "*".
 func (c *Catalog) Kind(name, method string) (acl.DatabaseKind, error) {
@@ -50,10 +34,10 @@ func (c *Catalog) Kind(name, method string) (acl.DatabaseKind, error) {
 		return acl.SharedReadOnly, nil
 	case name != "*" && slices.Contains(c.Apps, name):
 		return acl.AppDatabase, nil
-	case !Legal(name) && method == http.MethodPut:
-		return 0, apierr.New(http.StatusBadRequest, "illegal_database_name", "Name: '%.250s'. Here, %s.", name, NamingRule)
-	case !Legal(name):
-		return 0, apierr.NotFound("%s Here, %s.", couch.NoSuchDatabase, NamingRule)
+	case !dbname.Legal(name) && method == http.MethodPut:
+		return 0, apierr.New(http.StatusBadRequest, "illegal_database_name", "Name: '%.250s'. Here, %s.", name, dbname.NamingRule)
+	case !dbname.Legal(name):
+		return 0, apierr.NotFound("%s Here, %s.", couch.NoSuchDatabase, dbname.NamingRule)
 	case slices.ContainsFunc(c.SelfService, func(glob string) bool { return matches(glob, name) }):
 		return acl.SelfServiceDatabase, nil
 	case slices.Contains(c.Apps, "*"):

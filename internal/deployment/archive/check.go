@@ -8,9 +8,8 @@ import (
 	"io"
 	"strings"
 
-	"couchgate/internal/databases/catalog"
+	"couchgate/internal/protocol/dbname"
 	"couchgate/internal/registry"
-	"couchgate/internal/store/couch"
 	"couchgate/internal/store/transfer"
 )
 
@@ -61,12 +60,12 @@ type checker struct {
 func (c *checker) database(db database) error {
 	c.Summary.Databases++
 	switch {
-	case c.Tenant != nil && !catalog.Legal(db.Name), db.Name == "" || strings.HasPrefix(db.Name, "_"):
+	case c.Tenant != nil && !dbname.Legal(db.Name), db.Name == "" || strings.HasPrefix(db.Name, "_"):
 		return damaged(fmt.Errorf("no database can be named %.300q", db.Name))
 	case c.Tenant != nil:
-	case db.Name == couch.RegistryName(c.Deployment.Prefix):
+	case db.Name == dbname.Registry(c.Deployment.Prefix):
 		c.hasRegistry = true
-	case !couch.Owns(c.Deployment.Prefix, db.Name):
+	case !dbname.Owned(c.Deployment.Prefix, db.Name):
 		c.shared = append(c.shared, db.Name)
 	}
 	return nil

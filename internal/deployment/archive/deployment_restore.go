@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"couchgate/internal/protocol/dbname"
 	"couchgate/internal/registry/audit"
 	"couchgate/internal/store/couch"
 	"couchgate/internal/store/transfer"
@@ -51,7 +52,7 @@ func (c *Checked) RestoreDeployment(ctx context.Context, to Target, prefix strin
 	}
 	outcome, err = c.load(ctx, to.Store, to.Report, func(db database) (string, error) {
 		name := db.Name
-		if couch.Owns(c.Deployment.Prefix, name) {
+		if dbname.Owned(c.Deployment.Prefix, name) {
 			name = prefix + strings.TrimPrefix(name, c.Deployment.Prefix)
 		} else if slices.Contains(mark.Skipped, name) {
 			return "", nil

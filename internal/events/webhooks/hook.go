@@ -20,6 +20,7 @@ import (
 	"net/http"
 	"net/url"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -27,6 +28,7 @@ import (
 	standardwebhooks "github.com/standard-webhooks/standard-webhooks/libraries/go"
 
 	"couchgate/acl/rules"
+	"couchgate/internal/config"
 	"couchgate/internal/events"
 	"couchgate/internal/events/state"
 )
@@ -46,22 +48,9 @@ var errBadSecret = errors.New("secret: expected whsec_ and at least 24 random by
 // nameForm keeps a name fit for a segment of a URL's path, and for a line of a table.
 var nameForm = regexp.MustCompile(`^[^/\p{Cc}]{1,100}$`)
 
-// Settings is one webhook in the settings file.
-type Settings struct {
-	// Name identifies the webhook's stored state. By default it follows from the URL.
-	Name, URL string
-	// Secrets has several while one replaces another. Each signs every request.
-	Secrets     []string
-	Types       []string
-	App, When   string
-	IncludeDocs bool
-	// RetryFor is how long after an event was recorded its delivery is still retried.
-	RetryFor time.Duration
-}
-
 // Hook is a webhook whose settings have been checked.
 type Hook struct {
-	Settings
+	config.Webhook
 	// Host is the part of the URL that may be shown. The rest can hold a secret.
 	Host      string
 	signers   []*standardwebhooks.Webhook
@@ -69,9 +58,23 @@ type Hook struct {
 	client    *http.Client
 }
 
-// New checks a webhook's settings. Its errors name the key, and quote neither the secret nor the URL, which may hold one.
-func New(settings Settings) (hook *Hook, err error) {
-	hook = &Hook{Settings: settings}
+// New checks the webhooks of the settings file. Its errors name the key, and quote neither the secret nor the URL, which may hold one.
+func New(written []config.Webhook) (hooks []*Hook, err error) {
+	for _, settings := range written {
+		hook, err := newHook(settings)
+		if err == nil && slices.ContainsFunc(hooks, func(other *Hook) bool { return other.Name == hook.Name }) {
+			err = errors.New("name: an earlier webhook has the same name, or the same url and no name; give each its own name")
+		}
+		if err != nil {
+			return nil, fmt.Errorf("%s: %w", settings.Origin, err)
+		}
+		hooks = append(hooks, hook)
+	}
+	return hooks, nil
+}
+
+func newHook(settings config.Webhook) (hook *Hook, err error) {
+	hook = &Hook{Webhook: settings}
 	target, err := url.Parse(settings.URL)
 	if err != nil || target.Hostname() == "" || target.Scheme != "http" && target.Scheme != "https" {
 		return nil, errors.New("url: expected a URL that begins with http:// or https://")

@@ -1,11 +1,15 @@
 package doctor
 
-import "context"
+import (
+	"context"
+
+	"couchgate/internal/auth"
+)
 
 func (d *doctor) checkIssuers(ctx context.Context) {
 	const area = "issuer"
-	for _, issuer := range d.settings.TrustedIssuers() {
-		switch url, keys, err := issuer.FetchKeys(ctx); {
+	for _, issuer := range d.settings.Issuers {
+		switch url, keys, err := auth.FetchKeys(ctx, issuer); {
 		case err != nil:
 			d.fail(area, "Check that its URL is the iss of its tokens, and can be reached from here. Without discovery, give --jwks-url.",
 				"%s: %v", issuer.Name, err)

@@ -16,6 +16,7 @@ import (
 	"github.com/go-kivik/kivik/v4"
 	"github.com/go-kivik/kivik/v4/couchdb"
 
+	"couchgate/internal/protocol/dbname"
 	"couchgate/internal/registry"
 	"couchgate/internal/store/couch"
 	"couchgate/internal/store/embedded"
@@ -151,7 +152,7 @@ func checkWritable(dir string) error {
 
 func (d *doctor) checkRegistry(ctx context.Context, store readOnlyStore) registryState {
 	const area = "registry"
-	name := couch.RegistryName(d.settings.DBPrefix)
+	name := dbname.Registry(d.settings.DBPrefix)
 	var security struct {
 		Members struct{ Names, Roles []string }
 	}

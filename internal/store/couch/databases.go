@@ -16,6 +16,7 @@ import (
 
 	"couchgate/internal/ident"
 	"couchgate/internal/limit"
+	"couchgate/internal/protocol/dbname"
 )
 
 // NoSuchDatabase is the reason that tells the store's 404 for a database from one for a document.
@@ -118,7 +119,7 @@ func (s *Store) TenantDatabases(ctx context.Context, tenant ident.TenantID) ([]s
 	prefix := s.tenantPrefix(tenant)
 	names, err := s.namesWithPrefix(ctx, prefix)
 	for i, name := range names {
-		names[i] = restoreDatabase.Replace(name[len(prefix):])
+		names[i] = dbname.Unescape(name[len(prefix):])
 	}
 	slices.Sort(names)
 	return names, err

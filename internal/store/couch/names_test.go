@@ -10,6 +10,7 @@ import (
 	"pgregory.net/rapid"
 
 	"couchgate/internal/ident"
+	"couchgate/internal/protocol/dbname"
 )
 
 // Stored data is found by these names, so they are pinned.
@@ -27,17 +28,17 @@ func TestUpstreamNamesAreLegalAndApart(t *testing.T) {
 	tenant := rapid.Map(rapid.SliceOfN(piece, 0, 4), func(pieces []string) ident.TenantID { return ident.TenantID(strings.Join(pieces, "")) })
 	database := rapid.OneOf(rapid.StringMatching(`a[a24$/]{0,4}`), rapid.Just(strings.Repeat("a", 116)), rapid.Just("a"+strings.Repeat("$", 38)))
 	legal := regexp.MustCompile(`^[a-z][a-z0-9_$-]{0,237}$`)
-	s := &Store{prefix: strings.Repeat("p", maxPrefix)}
+	s := &Store{prefix: strings.Repeat("p", dbname.MaxPrefix)}
 
 	rapid.Check(t, func(t *rapid.T) {
 		owners := map[string][2]string{}
 		for range 40 {
 			id, db := tenant.Draw(t, "tenant"), database.Draw(t, "db")
-			require.True(t, Fits(db))
+			require.True(t, dbname.Legal(db))
 			name := s.DatabaseName(id, db)
 			require.Regexp(t, legal, name)
 			require.Equal(t, "/"+name, Path(name))
-			require.Equal(t, db, restoreDatabase.Replace(strings.TrimPrefix(name, s.tenantPrefix(id))))
+			require.Equal(t, db, dbname.Unescape(strings.TrimPrefix(name, s.tenantPrefix(id))))
 			listing := s.tenantPrefix(id)
 			for other, owner := range owners {
 				require.Equal(t, owner == [2]string{string(id), db}, other == name)
@@ -46,5 +47,5 @@ func TestUpstreamNamesAreLegalAndApart(t *testing.T) {
 			owners[name] = [2]string{string(id), db}
 		}
 	})
-	assert.False(t, Fits(strings.Repeat("a", 117)))
+	assert.False(t, dbname.Legal(strings.Repeat("a", 117)))
 }

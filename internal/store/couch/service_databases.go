@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"couchgate/internal/ident"
+	"couchgate/internal/protocol/dbname"
 )
 
 // ServiceDatabaseName is the upstream name of a database that couchgate keeps for itself. With one separator, it is no tenant's.
@@ -39,5 +40,5 @@ func (s *Store) SplitDatabaseName(upstream string) (tenantPrefix, db string, ok 
 	if !ours || !found || tenant == "" || db == "" {
 		return "", "", false
 	}
-	return upstream[:len(upstream)-len(db)], restoreDatabase.Replace(db), true
+	return upstream[:len(upstream)-len(db)], dbname.Unescape(db), true
 }

@@ -18,6 +18,7 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"couchgate/internal/limit"
+	"couchgate/internal/protocol/dbname"
 )
 
 // Options says where the store is and how to use it.
@@ -75,8 +76,8 @@ func Connect(ctx context.Context, opts Options) (*Store, error) {
 		shards: cmp.Or(opts.Shards, 1),
 		log:    cmp.Or(opts.Logger, slog.New(slog.DiscardHandler)),
 	}
-	if !validPrefix.MatchString(s.prefix) {
-		return nil, fmt.Errorf("the database prefix %q must be a lower-case letter and up to %d more of a-z, 0-9, _ and -", s.prefix, maxPrefix-1)
+	if !dbname.ValidPrefix.MatchString(s.prefix) {
+		return nil, fmt.Errorf("the database prefix %q must be a lower-case letter and up to %d more of a-z, 0-9, _ and -", s.prefix, dbname.MaxPrefix-1)
 	}
 	root, admin, err := locate(opts)
 	if err != nil {

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"couchgate/internal/ident"
+	"couchgate/internal/protocol/dbname"
 )
 
 // UserDatabaseKind says what a database that couchgate keeps for one member of a tenant holds.
@@ -55,7 +56,7 @@ func nameDigest(id string) string {
 
 // UserDatabaseName is the upstream name: prefix$$$tenant$user$kind$app.
 func (s *Store) UserDatabaseName(db UserDatabase) string {
-	return s.userDatabasePrefix(db.Tenant, db.User) + string(db.Kind) + separator + escapeDatabase.Replace(db.App)
+	return s.userDatabasePrefix(db.Tenant, db.User) + string(db.Kind) + separator + dbname.Escape(db.App)
 }
 
 // UserDatabaseKindOf returns the kind of a user database of the deployment with this prefix, and "" for any other name.
@@ -124,7 +125,7 @@ func (s *Store) deleteUserDatabases(ctx context.Context, tenant ident.TenantID, 
 	names, err := s.UserDatabases(ctx, tenant, "")
 	for _, name := range names {
 		parts := strings.SplitN(strings.TrimPrefix(name, s.userDatabasePrefix(tenant, "")), separator, 3)
-		if err == nil && (app == "" || parts[len(parts)-1] == escapeDatabase.Replace(app)) {
+		if err == nil && (app == "" || parts[len(parts)-1] == dbname.Escape(app)) {
 			err = s.DeleteUserDatabase(ctx, name)
 		}
 	}

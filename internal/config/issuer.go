@@ -1,4 +1,4 @@
-package auth
+package config
 
 import (
 	"cmp"
@@ -9,18 +9,23 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+
+	"couchgate/internal/ident"
 )
 
 // minSecretBytes is the size of SHA-256, which RFC 7518 asks of an HS256 key.
 const minSecretBytes = 32
 
+// DiscoveryPath follows an issuer's URL in OIDC discovery.
+const DiscoveryPath = "/.well-known/openid-configuration"
+
 // AnyAudience, among an issuer's audiences, allows every one.
 const AnyAudience = "*"
 
 var (
-	namePattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$`)
+	issuerNamePattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$`)
 	// Without the closing separator, a prefix like "a" would shut out many subjects of the issuer that has none.
-	prefixPattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,30}[:|._-]$`)
+	idPrefixPattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,30}[:|._-]$`)
 )
 
 // Issuer is an identity provider to trust.
@@ -61,27 +66,27 @@ func CheckIssuers(issuers []Issuer) error {
 
 func (i Issuer) check() error {
 	switch {
-	case !namePattern.MatchString(i.Name):
+	case !issuerNamePattern.MatchString(i.Name):
 		return errors.New("its name must be 1 to 64 letters, digits and . _ -, starting with a letter or digit")
-	case trimSlash(i.URL) == "":
+	case i.TrimmedURL() == "":
 		return errors.New("it needs a URL: the iss of its tokens")
-	case isCouchgate(i.URL):
+	case ident.IsOwnIssuer(i.URL):
 		return errors.New("its URL is reserved for couchgate's own tokens")
-	case strings.HasSuffix(trimSlash(i.URL), discoveryPath):
-		return fmt.Errorf("its URL must be the iss of its tokens: leave out %s", discoveryPath)
-	case i.Secret == "" && i.JWKSURL == "" && !isWebURL(i.URL):
+	case strings.HasSuffix(i.TrimmedURL(), DiscoveryPath):
+		return fmt.Errorf("its URL must be the iss of its tokens: leave out %s", DiscoveryPath)
+	case i.Secret == "" && i.JWKSURL == "" && !IsKeyURL(i.URL):
 		return errors.New("its URL must start with https:// or http:// and hold no password, unless a JWKS URL or a secret is given")
-	case i.JWKSURL != "" && !isWebURL(i.JWKSURL):
+	case i.JWKSURL != "" && !IsKeyURL(i.JWKSURL):
 		return errors.New("its JWKS URL must start with https:// or http:// and hold no password")
 	case strings.Contains(i.Secret, "-----BEGIN"):
 		return errors.New("its secret is a PEM key, with which anyone who knows that key could sign; give a JWKS URL instead")
 	case slices.Contains(i.Audiences, ""), slices.Contains(i.AuthorizedParties, ""):
 		return errors.New("an audience or authorized party is empty")
-	case i.IDPrefix != "" && !prefixPattern.MatchString(i.IDPrefix):
+	case i.IDPrefix != "" && !idPrefixPattern.MatchString(i.IDPrefix):
 		return fmt.Errorf(`its id prefix %q must be 2 to 32 letters, digits and . _ -, ending in one of : | . _ - (such as "corp:")`, i.IDPrefix)
 	}
 	for _, text := range i.RequiredClaims {
-		if err := CheckRequiredClaim(text); err != nil {
+		if _, err := ParseRequiredClaim(text); err != nil {
 			return err
 		}
 	}
@@ -92,7 +97,7 @@ func (i Issuer) checkAgainst(other Issuer) error {
 	switch {
 	case i.Name == other.Name:
 		return errors.New("two issuers have this name")
-	case trimSlash(i.URL) == trimSlash(other.URL):
+	case i.TrimmedURL() == other.TrimmedURL():
 		return fmt.Errorf("it has the same URL as issuer %q", other.Name)
 	case i.IDPrefix == "" && other.IDPrefix == "":
 		return fmt.Errorf("it needs an id prefix (such as %q) to keep its users apart from those of issuer %q", i.Name+":", other.Name)
@@ -116,7 +121,7 @@ func (i Issuer) Warnings() []Warning {
 			fmt.Sprintf("Use a secret of %d random bytes or more.", minSecretBytes),
 		})
 	}
-	if i.usesKeySet() && isExposed(cmp.Or(i.JWKSURL, i.URL)) {
+	if i.UsesKeySet() && isExposed(cmp.Or(i.JWKSURL, i.URL)) {
 		warnings = append(warnings, Warning{
 			"keys are fetched over plain HTTP, where whoever is on the path can replace them",
 			"Use https, unless that network is yours alone.",
@@ -131,7 +136,7 @@ func (i Issuer) ExpectedAudiences() []string {
 	if len(i.Audiences) > 0 && !slices.Contains(i.Audiences, AnyAudience) {
 		return i.Audiences
 	}
-	if project, ok := strings.CutPrefix(trimSlash(i.URL), "https://securetoken.google.com/"); ok {
+	if project, ok := strings.CutPrefix(i.TrimmedURL(), "https://securetoken.google.com/"); ok {
 		return []string{project}
 	}
 	return nil
@@ -143,11 +148,14 @@ func (i Issuer) RefusesEveryAudience() bool {
 	return len(i.Audiences)+len(i.ExpectedAudiences())+len(i.AuthorizedParties) == 0
 }
 
-func (i Issuer) usesKeySet() bool { return i.Secret == "" || i.JWKSURL != "" }
+// UsesKeySet reports whether public keys verify its tokens.
+func (i Issuer) UsesKeySet() bool { return i.Secret == "" || i.JWKSURL != "" }
 
-func trimSlash(s string) string { return strings.TrimSuffix(s, "/") }
+// TrimmedURL is URL without a trailing slash.
+func (i Issuer) TrimmedURL() string { return strings.TrimSuffix(i.URL, "/") }
 
-func isWebURL(s string) bool {
+// IsKeyURL reports whether keys may be fetched from a URL.
+func IsKeyURL(s string) bool {
 	u, err := url.Parse(s)
 	return err == nil && (u.Scheme == "https" || u.Scheme == "http") && u.Host != "" && u.User == nil
 }
@@ -160,4 +168,17 @@ func isExposed(s string) bool {
 	}
 	address, err := netip.ParseAddr(u.Hostname())
 	return err != nil || !address.IsLoopback()
+}
+
+// RequiredClaim is one value of --require-claim: NAME, or NAME=VALUE.
+type RequiredClaim struct{ Name, Value string }
+
+// ParseRequiredClaim reads one of [Issuer.RequiredClaims].
+func ParseRequiredClaim(text string) (RequiredClaim, error) {
+	name, value, hasValue := strings.Cut(text, "=")
+	required := RequiredClaim{strings.TrimSpace(name), strings.TrimSpace(value)}
+	if required.Name == "" || strings.HasSuffix(required.Name, "!") || hasValue && required.Value == "" {
+		return required, fmt.Errorf("the required claim %q is neither NAME nor NAME=VALUE", text)
+	}
+	return required, nil
 }
