@@ -169,6 +169,9 @@ func arrivesPromptly(body io.Reader) bool {
 // prepareForSlowReader must be called before an unfinished reply is read at a client's pace.
 // It moves the reply to a slot for transfers or, if none is free, takes all of it into a spool.
 func prepareForSlowReader(ctx context.Context, body io.Reader) error {
+	if filter, ok := body.(*linkedLocalsFilter); ok {
+		body = filter.ReadCloser
+	}
 	b, ok := body.(*storeBody)
 	if !ok || b.queue == nil || b.queue == b.connections.transfers {
 		return nil

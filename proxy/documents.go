@@ -21,6 +21,8 @@ const (
 // unreadableAttachment is refused because PouchDB fetches each attachment by its URL, and one that fails stops the pull.
 const unreadableAttachment = "no URL could name this attachment: its name, or its document's id, has . or .. as a path segment"
 
+const reservedLocalID = "ids that begin like this one are kept for viewers' own _local documents"
+
 // document is the place of a document in a body, and what was found in it.
 type document struct {
 	jsonscan.Span
@@ -91,6 +93,9 @@ func scanDocument(s *jsonscan.Scanner) (doc document) {
 			doc.id.Start = s.Offset()
 			id, _ := s.String()
 			doc.id.End, dotID = s.Offset(), isDotSegment(id)
+			if isOwnLocalID(id) {
+				doc.refusal = reservedLocalID
+			}
 		case "_rev":
 			doc.rev = checkHeaderValue(badRevision)
 		case "_revisions":

@@ -26,6 +26,7 @@ func (p *Proxy) forwardBody(dr *dbRequest, db *database, body *requestBody) erro
 	if err != nil {
 		return err
 	}
+	hideLinkedLocals(dr, body, resp)
 	return p.respond(dr, db, resp)
 }
 

@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"net/url"
 	"regexp"
 	"strings"
 
@@ -14,6 +15,15 @@ import (
 // ownLocalName matches the names that begin with someone's ownLocalPrefix.
 var ownLocalName = regexp.MustCompile(`^viewer-[0-9a-f]{32}-`)
 
+// isOwnLocalID reports whether a document's id is one under which a viewer's _local document is stored.
+func isOwnLocalID(id string) bool {
+	name, local := strings.CutPrefix(id, "_local/")
+	return local && ownLocalName.MatchString(name)
+}
+
+// percentEscape matches what the store decodes in a Destination. It leaves a broken escape as it is.
+var percentEscape = regexp.MustCompile(`%[0-9a-fA-F]{2}`)
+
 var errOthersLocal = apierr.Forbidden("that _local document may be another user's; read your own with GET _local/{id}")
 
 // refuseOthersLocals keeps a viewer from the tenant's _local documents, and everybody from a viewer's. They share
@@ -21,6 +31,13 @@ var errOthersLocal = apierr.Forbidden("that _local document may be another user'
 func refuseOthersLocals(dr *dbRequest, db *database, body *requestBody) error {
 	if dr.grant.Action != acl.UseOwnLocal && ownLocalName.MatchString(dr.grant.LocalID) {
 		return errOthersLocal
+	}
+	if dr.r.Method == "COPY" {
+		decode := func(escape string) string { c, _ := url.PathUnescape(escape); return c }
+		// Of several such headers, CouchDB reads the first as the start of the id.
+		if isOwnLocalID(percentEscape.ReplaceAllStringFunc(dr.r.Header.Get("Destination"), decode)) {
+			return errOthersLocal
+		}
 	}
 	if dr.grant.Route != "_all_docs" && dr.grant.Route != "_design_docs" {
 		return nil
@@ -30,7 +47,7 @@ func refuseOthersLocals(dr *dbRequest, db *database, body *requestBody) error {
 	checkKeys := func(s *jsonscan.Scanner) {
 		s.Array(func() {
 			key, _ := s.String()
-			if name, local := strings.CutPrefix(key, "_local/"); local && (viewer || ownLocalName.MatchString(name)) {
+			if viewer && strings.HasPrefix(key, "_local/") || isOwnLocalID(key) {
 				refusal = errOthersLocal
 			}
 		})
