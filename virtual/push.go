@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
+	"fmt"
 	"net/http"
 	"slices"
 	"strings"
@@ -63,21 +64,32 @@ func (db *database) push(ctx context.Context, docs []*document) ([]bulkFailure, 
 		if view.knows(p.id, p.tip()) {
 			continue
 		}
+		if earlier := view.Branch(p.id, p.tip()); earlier != nil {
+			denied = append(denied, p.denial(earlier.Refusal))
+			continue
+		}
 		isBranch, err := db.applyPushed(ctx, view, p)
+		var reason string
 		if isRefusal(err) {
-			// Any name but "forbidden" would have PouchDB retry the batch for ever.
-			denied = append(denied, bulkFailureFor(p.id, p.tip().String(), apierr.Forbidden("%s", apierr.From(err).Reason)))
+			reason = apierr.From(err).Reason
+			denied = append(denied, p.denial(reason))
 		} else if err != nil {
 			return nil, err
 		}
 		if isBranch {
-			branches = append(branches, registry.Branch{Doc: p.id, Tip: p.tip(), Content: p.content()})
+			// A reason can quote the document, so only its start is kept.
+			branches = append(branches, registry.Branch{Doc: p.id, Tip: p.tip(), Content: p.content(), Refusal: fmt.Sprintf("%.200s", reason)})
 		}
 	}
 	if len(branches) > 0 {
 		_, err = db.updateView(ctx, branches)
 	}
 	return denied, err
+}
+
+// denial is named "forbidden", since any other name would have PouchDB retry the batch for ever.
+func (p pushedRevision) denial(reason string) bulkFailure {
+	return bulkFailureFor(p.id, p.tip().String(), apierr.Forbidden("%s", reason))
 }
 
 func (db *database) putReplicated(c echo.Context, id string, doc *document) error {
@@ -118,9 +130,13 @@ func (db *database) applyPushed(ctx context.Context, view *snapshot, p pushedRev
 
 	var refusal error
 	if isBranch = !current.entity().History.Owns(p.tip()); isBranch {
-		_, refusal = db.table.update(ctx, p.id, func(r record) error { return p.apply(ctx, view, r) })
+		var leftOut error
+		_, refusal = db.table.update(ctx, p.id, func(r record) error {
+			leftOut = p.tooOldToTell(view, r)
+			return p.apply(ctx, view, r)
+		})
 		if !isRefusal(refusal) {
-			return true, refusal
+			return true, cmp.Or(refusal, leftOut)
 		}
 	}
 	// Nothing was applied, but the device needs a newer revision of the server's to come back to.
@@ -192,6 +208,19 @@ func (p pushedRevision) changes(view *snapshot, history *revs.History) strictjso
 		delete(changed, name)
 	}
 	return changed
+}
+
+// tooOldToTell names the fields that changes leaves out although the user may have edited them.
+func (p pushedRevision) tooOldToTell(view *snapshot, r record) error {
+	_, forgotten := p.base(view, &r.entity().History)
+	current := registry.Fields(r.Document())
+	names := slices.DeleteFunc(r.editable(), func(name string) bool {
+		return !slices.Contains(forgotten, name) || revs.DigestOf(p.fields[name]) == revs.DigestOf(current[name])
+	})
+	if p.deleted || len(names) == 0 {
+		return nil
+	}
+	return apierr.Forbidden("the fields %q have changed too often since this device synced, and keep their newer values; the rest of the edit was applied", names)
 }
 
 // base returns the content of the nearest known ancestor. If none is known it is empty, and every field counts as

@@ -128,8 +128,8 @@ func updateEntry(view *registry.View, id string, r record) error {
 	return nil
 }
 
-// knows reports whether a revision needs no pushing.
+// knows reports whether a revision needs no pushing. A refused one does, so that its device gets the reason.
 func (s *snapshot) knows(id string, rev revs.Rev) bool {
 	return rev.IsClosing() || s.Entries[id].ServerHistory.Has(rev) ||
-		slices.ContainsFunc(s.branches[id], func(b registry.Branch) bool { return b.Tip == rev })
+		slices.ContainsFunc(s.branches[id], func(b registry.Branch) bool { return b.Tip == rev && b.Refusal == "" })
 }

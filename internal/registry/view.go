@@ -49,6 +49,8 @@ type Branch struct {
 	Doc     string       `json:"doc"`
 	Tip     revs.Rev     `json:"tip"`
 	Content revs.Digests `json:"content,omitempty"`
+	// Refusal is why the push was denied, for a device that repeats it because the reply was lost.
+	Refusal string `json:"refusal,omitempty"`
 }
 
 // Set puts a document's state at the end of the sequence.

@@ -157,3 +157,30 @@ func TestCouchDBReplicatesTheTables(t *testing.T) {
 	assert.Equal(t, "From CouchDB", settled.String("name"))
 	assert.Equal(t, user.Get(t, "/__tenants/"+team).Doc(""), settled.Doc(""))
 }
+
+func TestAPushThatIsNotAppliedWholeSaysSoEachTime(t *testing.T) {
+	t.Parallel()
+	owner := harness.Start(t, "--dev").User(t, "owner")
+	team := newTeam(t, owner)
+	path := "/__tenants/" + team
+	base := owner.Get(t, path).Want(200).String("_rev")
+	// push acts as a replicator, which sends only what _revs_diff lists.
+	push := func(hash string, fields doc) []string {
+		assert.Contains(t, owner.Post(t, "/__tenants/_revs_diff", doc{team: []string{"2-" + hash}}).Want(200).Text(), hash)
+		fields["_id"], fields["_revisions"] = team, doc{"start": 2, "ids": []string{hash, base[2:]}}
+		return owner.Post(t, "/__tenants/_bulk_docs", doc{"new_edits": false, "docs": []doc{fields}}).Want(201).Pluck("", "reason")
+	}
+	for range 2 {
+		assert.Equal(t, []string{`field "userId" is immutable`}, push("refused", doc{"userId": "user_other"}))
+	}
+
+	for i := range 101 {
+		owner.Put(t, path, doc{"name": fmt.Sprint("Name ", i)}).Want(200)
+	}
+	for range 2 {
+		assert.Contains(t, strings.Join(push("late", doc{"name": "Offline", "metadata": doc{"a": "b"}}), ""), `["name"] have changed too often`)
+	}
+	stored := owner.Get(t, path).Want(200)
+	assert.Equal(t, []string{"Name 100", "b"}, []string{stored.String("name"), stored.String("metadata.a")})
+	assert.Empty(t, push("agreeing", doc{"name": "Name 100"}))
+}
