@@ -119,6 +119,8 @@ func TestARestoreThatIsKilledIsNotServedAndIsCompletedByTheNext(t *testing.T) {
 	assert.Contains(t, target.Store.Run(t, "serve", "--dev", "--listen", "127.0.0.1:0").Want(1).Stderr, "has not finished")
 	assert.Contains(t, target.Store.Run(t, "backup", newArchivePath(t)).Want(1).Stderr, "has not finished")
 	target.Store.Run(t, "import", path).Want(0)
+	assert.NotEmpty(t, target.Seen("GET .*notes/_revs_limit"))
+	assert.Empty(t, target.Seen("PUT .*notes/_revs_limit"), "on a cluster, that would wait for a node that is down")
 
 	restored := ann.At(target.Store.Start(t, flags...))
 	assert.Equal(t, leaves(t, ann, "/notes"), leaves(t, restored, "/notes"))

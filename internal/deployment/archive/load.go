@@ -115,7 +115,7 @@ func (l *loader) database(db database) error {
 		if l.wasFilled = info.Documents() > 0; err != nil || l.wasFilled {
 			return err
 		}
-		return l.to.Call(l.ctx, http.MethodPut, "/_revs_limit", db.RevsLimit, nil)
+		return l.to.SetRevsLimit(l.ctx, db.RevsLimit)
 	})
 }
 

@@ -176,7 +176,7 @@ func (r *run) prepare(ctx context.Context, tenant ident.TenantID) error {
 		return err
 	}
 	if r.revsLimit > defaultRevsLimit {
-		if err := db.Call(ctx, http.MethodPut, "/_revs_limit", r.revsLimit, nil); err != nil {
+		if err := db.SetRevsLimit(ctx, r.revsLimit); err != nil {
 			return err
 		}
 	}

@@ -125,7 +125,7 @@ func (r *run) create(ctx context.Context, name string, revsLimit int) error {
 	if err := to.Call(ctx, http.MethodPut, "/_security", security, nil); err != nil {
 		return err
 	}
-	if err := to.Call(ctx, http.MethodPut, "/_revs_limit", revsLimit, nil); err != nil || r.To.Owns(name) {
+	if err := to.SetRevsLimit(ctx, revsLimit); err != nil || r.To.Owns(name) {
 		return err
 	}
 	return to.Call(ctx, http.MethodPut, originPath, identity{Format: 1, UUID: r.deployment}, nil)

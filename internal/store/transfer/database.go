@@ -77,6 +77,15 @@ func (d Database) Call(ctx context.Context, method, path string, body, reply any
 	return nil
 }
 
+// SetRevsLimit writes the limit only if it differs: on a cluster that write waits for every replica, also for one that is down.
+func (d Database) SetRevsLimit(ctx context.Context, limit int) error {
+	var current int
+	if err := d.Call(ctx, http.MethodGet, "/_revs_limit", nil, &current); err != nil || current == limit {
+		return err
+	}
+	return d.Call(ctx, http.MethodPut, "/_revs_limit", limit, nil)
+}
+
 // ErrTooLong says that a reply is longer than its reader will hold in memory.
 var ErrTooLong = errors.New("the reply is too long")
 
