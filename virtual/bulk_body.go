@@ -3,12 +3,12 @@ package virtual
 import (
 	"cmp"
 	"encoding/json"
-	"errors"
 	"net/http"
 	"slices"
 	"unicode/utf8"
 
 	"couchgate/internal/protocol/apierr"
+	"couchgate/internal/protocol/jsonscan"
 	"couchgate/internal/protocol/strictjson"
 )
 
@@ -22,6 +22,8 @@ const fieldOverhead = 64
 // revisionFields are all that is kept of a document that is past a limit: enough to deny it.
 var revisionFields = []string{"_id", "_rev", "_revisions", "_deleted"}
 
+var errNoObject = apierr.BadRequest("expected a JSON object")
+
 // bulkBody is the body of _bulk_docs.
 type bulkBody struct {
 	docs []*document
@@ -34,32 +36,13 @@ type bulkBody struct {
 // readBulkBody takes the documents one at a time. A replicator offers a batch that failed again and again,
 // so a document that is past a limit is marked, for a denial of its own, and the others go on.
 func (db *database) readBulkBody(r *http.Request) (*bulkBody, error) {
-	stream, err := strictjson.NewStream(r, max(db.MaxPushSize, db.Body.Size))
-	if err != nil {
-		return nil, err
-	}
 	body := new(bulkBody)
-	err = stream.Object(func(name string) error {
-		switch name {
-		case "docs":
-			body.docs = []*document{}
-			err := stream.Array(func() error { return db.readBulkDocument(stream, body) })
-			if errors.Is(err, strictjson.ErrOtherType) {
-				return apierr.BadRequest(`field "docs": expected an array`)
-			}
-			return err
-		case "new_edits":
-			newEdits := true
-			value, err := stream.Value(db.Body.Size)
-			err = cmp.Or(err, strictjson.Value(name, value, &newEdits))
-			body.replicated = !newEdits
-			return err
+	size, err := strictjson.Scan(r, max(db.MaxPushSize, db.Body.Size), func(s *jsonscan.Scanner) {
+		if isOtherThan(s, '{') {
+			s.Stop(errNoObject)
 		}
-		return strictjson.Unknown(name)
+		s.Object(func(name string) { s.Stop(db.readBulkMember(s, name, body)) })
 	})
-	if err == nil {
-		err = stream.End()
-	}
 	switch {
 	case err != nil:
 		return nil, err
@@ -67,7 +50,7 @@ func (db *database) readBulkBody(r *http.Request) (*bulkBody, error) {
 		return nil, apierr.BadRequest(`field "docs" is required`)
 	case body.replicated:
 		return body, nil
-	case stream.Size() > db.Body.Size:
+	case size > db.Body.Size:
 		return nil, apierr.TooLarge("the request body is larger than %d bytes (--max-json-size)", db.Body.Size)
 	}
 	if i := slices.IndexFunc(body.docs, func(doc *document) bool { return doc.pastLimit != nil }); i >= 0 {
@@ -76,38 +59,57 @@ func (db *database) readBulkBody(r *http.Request) (*bulkBody, error) {
 	return body, nil
 }
 
+// isOtherThan reports whether there is a next value, and it does not begin with opening.
+func isOtherThan(s *jsonscan.Scanner, opening byte) bool { return s.Peek() != 0 && s.Peek() != opening }
+
+func (db *database) readBulkMember(s *jsonscan.Scanner, name string, body *bulkBody) error {
+	switch name {
+	case "docs":
+		if isOtherThan(s, '[') {
+			return apierr.BadRequest(`field "docs": expected an array`)
+		}
+		body.docs = []*document{}
+		s.Array(func() { s.Stop(db.readBulkDocument(s, body)) })
+		return nil
+	case "new_edits":
+		newEdits := true
+		err := strictjson.Value(name, s.Raw(db.Body.Size), &newEdits)
+		body.replicated = !newEdits
+		return err
+	}
+	return strictjson.Unknown(name)
+}
+
 func atDocument(i int, err error) error {
 	return apierr.BadRequest("docs[%d]: %s", i, apierr.From(err).Reason)
 }
 
-func (db *database) readBulkDocument(stream *strictjson.Stream, body *bulkBody) error {
+func (db *database) readBulkDocument(s *jsonscan.Scanner, body *bulkBody) error {
 	if err := db.checkCount(len(body.docs) + 1); err != nil {
 		return err
 	}
+	if isOtherThan(s, '{') {
+		return atDocument(len(body.docs), errNoObject)
+	}
 	fields, pastLimit := strictjson.Fields{}, error(nil)
-	start := stream.Size()
-	err := stream.Object(func(name string) error {
-		value, err := stream.Value(db.Body.Size)
+	start := s.Offset()
+	s.Object(func(name string) {
+		value := s.Raw(db.Body.Size)
 		switch {
-		case err != nil:
-			return err
-		case value == nil || stream.Size()-start > db.Body.Size:
+		case value == nil || s.Offset()-start > db.Body.Size:
 			pastLimit = apierr.TooLarge("the document is larger than %d bytes (--max-json-size)", db.Body.Size)
-		case !utf8.Valid(value):
-			return apierr.BadRequest("the request body is not UTF-8")
+		case !utf8.Valid(value) || !utf8.ValidString(name):
+			s.Stop(apierr.BadRequest("the request body is not UTF-8"))
 		case strictjson.Depth(value) >= db.Body.Depth:
 			pastLimit = apierr.BadRequest("the document nests deeper than %d levels (--max-json-depth)", db.Body.Depth)
 		case !json.Valid(value):
-			return atDocument(len(body.docs), strictjson.Value(name, value, new(any)))
+			s.Stop(atDocument(len(body.docs), strictjson.Value(name, value, new(any))))
 		}
 		if value != nil && (pastLimit == nil || slices.Contains(revisionFields, name)) {
 			fields[name] = value
 		}
-		return nil
 	})
-	if errors.Is(err, strictjson.ErrOtherType) {
-		return atDocument(len(body.docs), err)
-	} else if err != nil {
+	if err := s.Err(); err != nil {
 		return err
 	}
 	for name, value := range fields {

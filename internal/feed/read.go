@@ -10,7 +10,6 @@ import (
 	"net/url"
 	"strconv"
 	"strings"
-	"sync"
 
 	"couchgate/internal/protocol/apierr"
 	"couchgate/internal/store/couch"
@@ -22,8 +21,6 @@ const (
 	// maxRefusal bounds the body of an error from the store.
 	maxRefusal = 64 << 10
 )
-
-var chunks = sync.Pool{New: func() any { return new([16 << 10]byte) }}
 
 // request is one read of a database's changes. Feeds with equal requests can share its answer.
 type request struct {
@@ -96,34 +93,15 @@ func readShared(ctx context.Context, database string, req request) *answer {
 		return &answer{err: err}
 	}
 	defer body.Close()
-	s := scanner{kind: req.kind}
-	switch err := s.fill(body); {
+	f := framer{kind: req.kind, body: body}
+	switch end, err := f.run(); {
+	case errors.Is(err, errTooBig):
+		return &answer{tooBig: true}
 	case err != nil:
 		return &answer{err: err}
-	case !s.complete:
-		return &answer{tooBig: true}
+	default:
+		return &answer{framed: f.out, rows: f.rows, end: end}
 	}
-	return &answer{framed: s.out, rows: s.rows, end: s.end()}
-}
-
-// fill scans until the answer is complete, or more than maxShared of it is waiting to be taken.
-func (s *scanner) fill(body io.Reader) error {
-	chunk := chunks.Get().(*[16 << 10]byte)
-	defer chunks.Put(chunk)
-	// Reading on to the end of a complete answer lets its connection be used again.
-	for len(s.out) <= maxShared || s.complete {
-		n, err := body.Read(chunk[:])
-		if malformed := s.scan(chunk[:n]); malformed != nil {
-			return storeFailed(malformed)
-		}
-		if err != nil && s.complete {
-			return nil
-		}
-		if err != nil {
-			return storeFailed(fmt.Errorf("reading changes: %w", err))
-		}
-	}
-	return nil
 }
 
 func (req request) send(ctx context.Context, database string) (io.ReadCloser, error) {

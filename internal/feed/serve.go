@@ -1,7 +1,6 @@
 package feed
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"io"
@@ -167,27 +166,30 @@ func (f *follower) streamAlone(req *request) error {
 			return err
 		}
 	}
-	s := scanner{kind: req.kind}
-	for {
-		if err := s.fill(body); err != nil {
-			return err
-		}
-		if c.access.Barrier != nil {
-			if err := c.access.Barrier(ctx); err != nil {
-				return err
-			}
-		}
-		if s.complete {
-			return c.deliver(s.out, s.rows, s.end())
-		}
-		if err := c.deliverPart(&s); err != nil {
-			return err
-		}
+	rows := &framer{kind: req.kind, body: body}
+	rows.drain = func() error { return c.deliverPart(rows) }
+	end, err := rows.run()
+	if err != nil {
+		return err
 	}
+	if err := c.awaitBarrier(); err != nil {
+		return err
+	}
+	return c.deliver(rows.out, rows.rows, end)
 }
 
-// deliverPart sends what the scanner holds, up to a row that the client can resume from if there is one.
-func (c *client) deliverPart(s *scanner) error {
+func (c *client) awaitBarrier() error {
+	if c.access.Barrier == nil {
+		return nil
+	}
+	return c.access.Barrier(c.r.Context())
+}
+
+// deliverPart sends what the framer holds, up to a row that the client can resume from if there is one.
+func (c *client) deliverPart(s *framer) error {
+	if err := c.awaitBarrier(); err != nil {
+		return err
+	}
 	if err := c.checkAccess(); err != nil {
 		return err
 	}
@@ -195,7 +197,7 @@ func (c *client) deliverPart(s *scanner) error {
 	if c.midRow = n == 0; c.midRow {
 		n = len(s.out)
 	} else {
-		c.at = positionAt(bytes.Clone(s.resumeSeq), nil)
+		c.at = positionAt(s.resumeSeq, nil)
 	}
 	if err := c.sendNow(s.out[:n]); err != nil {
 		return err

@@ -153,14 +153,8 @@ func (s wakeFeed) now(ctx context.Context, transport http.RoundTripper) (string,
 		return "", err
 	}
 	defer body.Close()
-	reply := scanner{kind: Normal}
-	if err := reply.fill(body); err != nil {
-		return "", err
-	}
-	if !reply.complete {
-		return "", errMalformed
-	}
-	return reply.end().since, nil
+	end, err := (&framer{kind: Normal, body: body}).run()
+	return end.since, err
 }
 
 // keepTrying repeats attempt until ctx ends, and backs off while it returns quickly.

@@ -6,11 +6,13 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
+	"math"
 	"net/http"
 	"strings"
 
 	"couchgate/internal/ident"
 	"couchgate/internal/protocol/apierr"
+	"couchgate/internal/protocol/jsonscan"
 	"couchgate/internal/store/couch"
 )
 
@@ -47,44 +49,30 @@ func (db database) query(ctx context.Context, target string, body []byte) (rows 
 		_ = json.NewDecoder(io.LimitReader(response.Body, maxErrorSize)).Decode(&refusal) // The status says enough without it.
 		return 0, nil, apierr.New(response.StatusCode, refusal.Error, "%s", strings.ReplaceAll(refusal.Reason, db.upstream, db.app))
 	}
-	if rows, bookmark, err = db.relayRows(json.NewDecoder(response.Body)); err != nil {
+	if rows, bookmark, err = db.relayRows(jsonscan.New(response.Body)); err != nil {
 		return 0, nil, apierr.New(http.StatusBadGateway, "incomplete", "the store's reply broke off after %d rows: %.200s", rows, err.Error())
 	}
 	return rows, bookmark, nil
 }
 
-func (db database) relayRows(reply *json.Decoder) (rows int, bookmark json.RawMessage, err error) {
-	if _, err := reply.Token(); err != nil {
-		return 0, nil, err
+func (db database) relayRows(reply *jsonscan.Scanner) (rows int, bookmark json.RawMessage, err error) {
+	if reply.Peek() != '{' {
+		reply.Stop(jsonscan.ErrMalformed)
 	}
-	for reply.More() {
-		field, err := reply.Token()
-		if err != nil {
-			return rows, nil, err
+	reply.Object(func(name string) {
+		switch name {
+		case "docs", "rows":
+			reply.Elements(func(row json.RawMessage) error {
+				rows++
+				return db.out.row(db.tenant, row, name == "docs")
+			})
+		case "error":
+			reply.Stop(fmt.Errorf("%s", reply.Raw(jsonscan.MaxString)))
+		case "bookmark":
+			bookmark = reply.Raw(math.MaxInt64)
+		default:
+			reply.Skip()
 		}
-		var value json.RawMessage
-		if field != "docs" && field != "rows" {
-			if err := reply.Decode(&value); err != nil {
-				return rows, nil, err
-			} else if field == "error" {
-				return rows, nil, fmt.Errorf("%s", value)
-			} else if field == "bookmark" {
-				bookmark = value
-			}
-			continue
-		}
-		for _, err = reply.Token(); err == nil && reply.More(); rows++ {
-			if err = reply.Decode(&value); err == nil {
-				err = db.out.row(db.tenant, value, field == "docs")
-			}
-		}
-		if err == nil {
-			_, err = reply.Token()
-		}
-		if err != nil {
-			return rows, nil, err
-		}
-	}
-	_, err = reply.Token()
-	return rows, bookmark, err
+	})
+	return rows, bookmark, reply.End()
 }

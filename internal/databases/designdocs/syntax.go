@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"unicode/utf8"
+
+	"github.com/tidwall/gjson"
 )
 
 // node is a JSON value that remembers its place in the file, and the order of its members.
@@ -47,50 +49,27 @@ func readTree(text []byte) (*node, error) {
 		}
 		return nil, err
 	}
-	return readNode(text, json.NewDecoder(bytes.NewReader(text)))
+	return readNode(gjson.ParseBytes(bytes.TrimRight(text, " \t\r\n")))
 }
 
-func readNode(text []byte, decoder *json.Decoder) (*node, error) {
-	start := nextToken(text, decoder)
-	n := &node{offset: start}
-	opening, err := decoder.Token()
-	if _, outOfRange := errors.AsType[*json.UnmarshalTypeError](err); err != nil && !outOfRange {
-		return nil, err
+func readNode(value gjson.Result) (n *node, err error) {
+	n = &node{offset: value.Index, raw: json.RawMessage(value.Raw)}
+	if value.Type != gjson.JSON {
+		return n, nil
 	}
-	if _, nested := opening.(json.Delim); nested {
-		if err := n.readChildren(text, decoder, opening == json.Delim('{')); err != nil {
-			return nil, err
+	value.ForEach(func(key, member gjson.Result) bool {
+		if n.child(key.Str) != nil {
+			err = &fault{key.Index, fmt.Sprintf("%q is given twice", key.Str)}
+			return false
 		}
-	}
-	n.raw = text[start:decoder.InputOffset()]
-	return n, nil
-}
-
-func (n *node) readChildren(text []byte, decoder *json.Decoder, keyed bool) error {
-	for decoder.More() {
-		offset, key := nextToken(text, decoder), ""
-		if keyed {
-			token, err := decoder.Token()
-			if err != nil {
-				return err
-			}
-			if key, _ = token.(string); n.child(key) != nil {
-				return &fault{offset, fmt.Sprintf("%q is given twice", key)}
-			}
+		var child *node
+		if child, err = readNode(member); n.isObject() {
+			child.key, child.offset = key.Str, key.Index
 		}
-		child, err := readNode(text, decoder)
-		if err != nil {
-			return err
-		}
-		child.key, child.offset = key, offset
 		n.children = append(n.children, child)
-	}
-	_, err := decoder.Token()
-	return err
-}
-
-func nextToken(text []byte, decoder *json.Decoder) int {
-	return len(text) - len(bytes.TrimLeft(text[decoder.InputOffset():], " \t\r\n,:"))
+		return err == nil
+	})
+	return n, err
 }
 
 // child returns a member of an object, or nil. n may be nil.
@@ -105,8 +84,7 @@ func (n *node) child(key string) *node {
 	return nil
 }
 
-// isObject is true while an object is still being read, too.
-func (n *node) isObject() bool { return n != nil && (n.raw == nil || n.raw[0] == '{') }
+func (n *node) isObject() bool { return n != nil && n.raw[0] == '{' }
 
 func (n *node) isArray() bool { return n != nil && n.raw[0] == '[' }
 

@@ -9,7 +9,10 @@ import (
 	"bytes"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"io"
+	"math"
+	"slices"
 )
 
 // MaxString is the longest string that is decoded, in bytes of JSON text.
@@ -17,6 +20,9 @@ const MaxString = 64 << 10
 
 // ErrMalformed means that the text is not JSON.
 var ErrMalformed = errors.New("malformed JSON")
+
+// ErrCutShort is the ErrMalformed of a text that ends in the middle of a value.
+var ErrCutShort = fmt.Errorf("%w: it ends early", ErrMalformed)
 
 // Span is the place of a value in the text, from its first byte up to End.
 type Span struct{ Start, End int64 }
@@ -33,10 +39,17 @@ type Scanner struct {
 	// fetched is the offset at which unread ends.
 	fetched int64
 	err     error
+	// tap is given each piece of the text that is scanned, while Raw or Compact runs.
+	tap func(piece []byte, isSpace bool)
 }
 
 // New returns a scanner of a stream.
-func New(source io.Reader) *Scanner { return &Scanner{source: source, buffer: make([]byte, 32<<10)} }
+func New(source io.Reader) *Scanner { return NewWithBuffer(source, make([]byte, 32<<10)) }
+
+// NewWithBuffer is New for a caller that reuses its buffers.
+func NewWithBuffer(source io.Reader, buffer []byte) *Scanner {
+	return &Scanner{source: source, buffer: buffer}
+}
 
 // FromBytes returns a scanner of a text in memory.
 func FromBytes(text []byte) *Scanner { return &Scanner{unread: text, fetched: int64(len(text))} }
@@ -44,10 +57,25 @@ func FromBytes(text []byte) *Scanner { return &Scanner{unread: text, fetched: in
 // Err is the first error: ErrMalformed, the source's, or the one given to Stop.
 func (s *Scanner) Err() error { return s.err }
 
-// Stop ends the scan with an error, unless it has one already.
+// Stop ends the scan with an error, unless it has one already. A nil error does nothing.
 func (s *Scanner) Stop(err error) {
-	if s.err == nil {
+	if s.err == nil && err != nil {
 		s.err, s.unread = err, nil
+	}
+}
+
+func (s *Scanner) malformed() {
+	if s.fill() {
+		s.Stop(ErrMalformed)
+	}
+	s.Stop(ErrCutShort)
+}
+
+func (s *Scanner) advance(n int, isSpace bool) {
+	piece := s.unread[:n]
+	s.unread = s.unread[n:]
+	if s.tap != nil {
+		s.tap(piece, isSpace)
 	}
 }
 
@@ -74,7 +102,7 @@ func (s *Scanner) Peek() byte {
 		if c := s.unread[0]; c != ' ' && c != '\n' && c != '\r' && c != '\t' {
 			return c
 		}
-		s.unread = s.unread[1:]
+		s.advance(1, true)
 	}
 	return 0
 }
@@ -84,20 +112,20 @@ func (s *Scanner) accept(c byte) bool {
 	if s.Peek() != c {
 		return false
 	}
-	s.unread = s.unread[1:]
+	s.advance(1, false)
 	return true
 }
 
 func (s *Scanner) expect(c byte) {
 	if !s.accept(c) {
-		s.Stop(ErrMalformed)
+		s.malformed()
 	}
 }
 
 // End checks that the text has nothing more, and returns Err.
 func (s *Scanner) End() error {
 	if s.Peek(); s.fill() {
-		s.Stop(ErrMalformed)
+		s.malformed()
 	}
 	return s.err
 }
@@ -107,7 +135,7 @@ func (s *Scanner) End() error {
 func (s *Scanner) Object(member func(name string)) Span {
 	return s.container('{', '}', func() {
 		if s.Peek() != '"' {
-			s.Stop(ErrMalformed)
+			s.malformed()
 		}
 		name, _ := s.String()
 		if s.expect(':'); s.err == nil {
@@ -145,7 +173,7 @@ func (s *Scanner) String() (value string, ok bool) {
 	switch {
 	case s.err != nil || len(text) > MaxString:
 		return "", false
-	case bytes.IndexByte(text, '\\') < 0:
+	case !slices.ContainsFunc(text, func(c byte) bool { return c == '\\' || c < ' ' }):
 		return string(text[1 : len(text)-1]), true
 	}
 	var decoded string
@@ -173,12 +201,12 @@ func (s *Scanner) scanString(text []byte) []byte {
 		if text != nil && len(text) <= MaxString {
 			text = append(text, s.unread[:min(end, MaxString)]...)
 		}
-		if s.unread = s.unread[end:]; found && !escaped {
+		if s.advance(end, false); found && !escaped {
 			return text
 		}
 		escaped = escaped && !found
 	}
-	s.Stop(ErrMalformed)
+	s.malformed()
 	return text
 }
 
@@ -189,16 +217,18 @@ func (s *Scanner) Skip() Span {
 	for depth := 0; s.err == nil; {
 		switch c := s.Peek(); {
 		case c == 0, depth == 0 && isPunctuation(c):
-			s.Stop(ErrMalformed)
+			s.malformed()
 		case c == '"':
-			s.unread = s.unread[1:]
+			s.advance(1, false)
 			s.scanString(nil)
 		case c == '{' || c == '[':
-			s.unread, depth = s.unread[1:], depth+1
+			s.advance(1, false)
+			depth++
 		case c == '}' || c == ']':
-			s.unread, depth = s.unread[1:], depth-1
+			s.advance(1, false)
+			depth--
 		case isPunctuation(c):
-			s.unread = s.unread[1:]
+			s.advance(1, false)
 		default:
 			s.skipLiteral()
 		}
@@ -209,11 +239,54 @@ func (s *Scanner) Skip() Span {
 	return Span{start, s.Offset()}
 }
 
+// Raw scans the next value and returns a copy of its text, which is nil if it has more than limit bytes.
+func (s *Scanner) Raw(limit int64) (text json.RawMessage) {
+	s.Peek()
+	start, outer := s.Offset(), s.tap
+	s.tap = func(piece []byte, isSpace bool) {
+		if s.Offset()-start <= limit {
+			text = append(text, piece...)
+		}
+		if outer != nil {
+			outer(piece, isSpace)
+		}
+	}
+	span := s.Skip()
+	s.tap = outer
+	if s.err != nil || span.Len() > limit {
+		return nil
+	}
+	return text
+}
+
+// Compact appends to out, as it goes, all that scan passes over, except for white space between tokens.
+func (s *Scanner) Compact(out *[]byte, scan func()) {
+	s.tap = func(piece []byte, isSpace bool) {
+		if !isSpace {
+			*out = append(*out, piece...)
+		}
+	}
+	scan()
+	s.tap = nil
+}
+
+// Elements calls visit with the text of each element of the next value, which must be an array. An error stops the scan.
+func (s *Scanner) Elements(visit func(json.RawMessage) error) {
+	if s.Peek() != '[' {
+		s.malformed()
+	}
+	s.Array(func() {
+		if element := s.Raw(math.MaxInt64); element != nil {
+			s.Stop(visit(element))
+		}
+	})
+}
+
 func isPunctuation(c byte) bool { return c == ',' || c == ':' || c == '}' || c == ']' }
 
 // skipLiteral scans a number, true, false or null.
 func (s *Scanner) skipLiteral() {
-	for s.unread = s.unread[1:]; s.fill(); s.unread = s.unread[1:] {
+	for s.advance(1, false); s.fill(); s.advance(1, false) {
 		if c := s.unread[0]; c <= ' ' || c == '"' || c == '{' || c == '[' || isPunctuation(c) {
 			return
 		}

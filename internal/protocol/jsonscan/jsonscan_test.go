@@ -1,6 +1,7 @@
 package jsonscan_test
 
 import (
+	"bytes"
 	"encoding/json"
 	"strings"
 	"testing"
@@ -58,6 +59,14 @@ func FuzzScanner(f *testing.F) {
 			}
 			require.NoError(t, s.End())
 			require.Equal(t, strings.Trim(text, " \t\r\n"), text[span.Start:span.End])
+			require.Equal(t, text[span.Start:span.End], string(open().Raw(span.Len())))
+			require.Nil(t, open().Raw(span.Len()-1))
+			var want bytes.Buffer
+			var compact []byte
+			require.NoError(t, json.Compact(&want, []byte(text)))
+			s = open()
+			s.Compact(&compact, func() { s.Skip() })
+			require.Equal(t, want.String(), string(compact))
 			s = open()
 			require.Equal(t, decode(t, text), rebuild(t, s, text))
 			require.NoError(t, s.End())

@@ -4,12 +4,15 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"net/http"
 	"net/url"
 	"slices"
 	"strconv"
 
 	"github.com/tidwall/gjson"
+
+	"couchgate/internal/protocol/jsonscan"
 )
 
 // Leaves names a document's leaf revisions, deleted ones included.
@@ -182,37 +185,30 @@ func (d Database) Each(ctx context.Context, listing, prefix string, visit func(i
 // decodeEach decodes the elements of one array in a reply, one at a time, and closes the reply.
 func decodeEach[T any](d Database, resp *http.Response, member string, visit func(T) error) error {
 	defer resp.Body.Close()
-	decoder := json.NewDecoder(resp.Body)
-	for {
-		token, err := decoder.Token()
-		if err != nil {
-			return d.unreadable(err)
+	var visitErr error
+	s, found := jsonscan.New(resp.Body), false
+	s.Object(func(name string) {
+		if name != member {
+			s.Skip()
+			return
 		}
-		if token == member {
-			break
-		}
-	}
-	if _, err := decoder.Token(); err != nil {
+		found = true
+		s.Elements(func(text json.RawMessage) error {
+			var element T
+			if err := json.Unmarshal(text, &element); err != nil {
+				return err
+			}
+			visitErr = visit(element)
+			return visitErr
+		})
+	})
+	switch err := s.End(); {
+	case visitErr != nil:
+		return visitErr
+	case err != nil:
 		return d.unreadable(err)
+	case !found:
+		return d.unreadable(fmt.Errorf("it has no %q", member))
 	}
-	for decoder.More() {
-		var element T
-		if err := decoder.Decode(&element); err != nil {
-			return d.unreadable(err)
-		}
-		if err := visit(element); err != nil {
-			return err
-		}
-	}
-	// A reply that was cut between two elements must not pass as whole.
-	for {
-		token, err := decoder.Token()
-		if err != nil {
-			return d.unreadable(err)
-		}
-		if token == json.Delim('}') {
-			decoder.More() // Reading to the end keeps the connection.
-			return nil
-		}
-	}
+	return nil
 }
