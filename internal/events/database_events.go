@@ -1,19 +1,17 @@
 package events
 
 import (
-	"cmp"
 	"context"
-	"encoding/json"
-	"fmt"
 	"net/http"
-	"net/url"
 	"slices"
 	"strconv"
 	"strings"
 
 	"couchgate/internal/events/state"
 	"couchgate/internal/ident"
+	"couchgate/internal/protocol/revid"
 	"couchgate/internal/store/couch"
+	"couchgate/internal/store/transfer"
 )
 
 const cursorPrefix = "database:"
@@ -72,11 +70,11 @@ type reading struct {
 	more   bool
 }
 
-// change is a row of _changes. Changes has all the document's leaves, the winner first.
+// change is a row of _changes.
 type change struct {
-	ID      string
-	Deleted bool
-	Changes []struct{ Rev string }
+	transfer.Leaves
+	winner  string
+	deleted bool
 }
 
 // readDatabase reads one page of a database's changes, and moves the cursor past them.
@@ -113,37 +111,30 @@ func (r *recorder) readDatabase(ctx context.Context, h hint, c *cursor) (read re
 		c.PastCopy = !read.copied
 	}
 
-	var page struct {
-		Results []change
-		LastSeq string `json:"last_seq"`
-		Error   json.RawMessage
-	}
-	query := url.Values{"since": {cmp.Or(c.Since, "0")}, "limit": {strconv.Itoa(batchSize)}, "style": {"all_docs"}}
-	status, err := r.Log.store.Call(ctx, http.MethodGet, couch.Path(h.database)+"/_changes?"+query.Encode(), nil, &page, http.StatusNotFound)
-	switch {
-	case err != nil:
-		return read, err
-	case status == http.StatusNotFound:
+	db := transfer.Database{Transport: r.Log.store.Transport(couch.AsAdmin), Name: h.database}
+	page, err := db.Changes(ctx, c.Since, batchSize)
+	if transfer.Status(err) == http.StatusNotFound {
 		r.hints.add(hint{h.database, deleted})
 		return read, nil
-	case page.LastSeq == "":
-		return read, fmt.Errorf("the changes of %s were cut short: %s", h.database, page.Error)
+	} else if err != nil {
+		return read, err
 	}
-	if read.more = len(page.Results) == batchSize; len(page.Results) > 0 {
-		c.Since = page.LastSeq
+	if read.more = len(page.Documents) == batchSize; len(page.Documents) > 0 {
+		c.Since = page.Since
 	}
 	if copyEnd != "" && !read.more {
 		// People may have written since the copy ended. Their edits are read again, as news.
 		c.Since, c.PastCopy, read.more = copyEnd, true, true
 	}
-	rows := slices.DeleteFunc(page.Results, func(row change) bool { return strings.HasPrefix(row.ID, "_design/") || len(row.Changes) == 0 })
+	var rows []change
+	for i, doc := range page.Documents {
+		if !strings.HasPrefix(doc.ID, "_design/") {
+			rows = append(rows, change{doc, page.Winners[i], page.Deleted[i]})
+		}
+	}
 	err = r.describeChanges(ctx, c, about, rows, &read)
 	return read, err
 }
 
 // seqNumber is the count of updates that begins a sequence. The rest differs between two ways of asking for the same one.
-func seqNumber(seq string) int {
-	number, _, _ := strings.Cut(seq, "-")
-	n, _ := strconv.Atoi(number)
-	return n
-}
+func seqNumber(seq string) int64 { return revid.Split(seq).Gen }

@@ -2,25 +2,17 @@ package events
 
 import (
 	"context"
-	"encoding/json"
-	"fmt"
-	"net/http"
-	"net/url"
-	"strconv"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"couchgate/internal/feed"
 	"couchgate/internal/limit"
 	"couchgate/internal/store/couch"
 )
 
-const (
-	// updatesPause lets the updates of a busy store gather between two requests for them.
-	updatesPause = 50 * time.Millisecond
-	// updatesSilence means that _db_updates does not work: it should report each renewal of the recorder's lease.
-	updatesSilence = 8 * time.Second
-)
+// updatesSilence means that _db_updates does not work: it should report each renewal of the recorder's lease.
+const updatesSilence = 8 * time.Second
 
 // reason is why a database is to be read. Several combine with |.
 type reason int
@@ -113,59 +105,33 @@ func (u *updateListener) missedUpdates() bool {
 
 func (u *updateListener) run(ctx context.Context) {
 	u.heardAt.Store(time.Now().UnixNano())
-	for pause := time.Duration(0); limit.SleepContext(ctx, pause) == nil; {
-		if pause = updatesPause; u.poll(ctx) != nil {
+	connected := func(since string) {
+		u.since.Store(&since)
+		// A sweep that began before there was a position may have passed a database that was written since.
+		u.failed.Store(true)
+	}
+	for pause := time.Duration(0); limit.SleepContext(ctx, pause) == nil; pause = time.Second {
+		worked := false
+		// Why the feed ended makes no difference: one that worked is reopened where it stood.
+		_ = feed.FollowUpdates(ctx, u.store.Transport(couch.AsAdmin), *u.since.Load(), connected, func(update feed.Update) {
+			if worked = true; update.Database != "" {
+				u.note(update)
+			}
+		})
+		if !worked && ctx.Err() == nil {
 			// The position may be what the store refuses. A sweep makes up for starting anew.
 			u.since.Store(new("now"))
 			u.failed.Store(true)
-			pause = time.Second
 		}
 	}
 }
 
-func (u *updateListener) poll(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, 2*updatesSilence)
-	defer cancel()
-	since := *u.since.Load()
-	query := url.Values{"since": {since}, "limit": {"1000"}}
-	if since != "now" {
-		query.Set("feed", "longpoll")
-		query.Set("timeout", strconv.FormatInt(updatesSilence.Milliseconds(), 10))
+func (u *updateListener) note(update feed.Update) {
+	u.heardAt.Store(time.Now().UnixNano())
+	if _, _, ok := u.store.SplitDatabaseName(update.Database); ok {
+		u.hints.add(hint{update.Database, reasonsByType[update.Type] | updated})
+	} else if update.Database == u.store.RegistryName() {
+		u.hints.signal()
 	}
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, "/_db_updates?"+query.Encode(), nil)
-	if err != nil {
-		return err
-	}
-	response, err := u.store.Transport(couch.AsAdmin).RoundTrip(request)
-	if err != nil {
-		return err
-	}
-	defer response.Body.Close()
-	var page struct {
-		Results []struct {
-			Name string `json:"db_name"`
-			Type string
-		}
-		LastSeq string `json:"last_seq"`
-	}
-	if err := json.NewDecoder(response.Body).Decode(&page); err != nil {
-		return err
-	}
-	if page.LastSeq == "" {
-		return fmt.Errorf("_db_updates answered %d", response.StatusCode)
-	}
-	for _, row := range page.Results {
-		u.heardAt.Store(time.Now().UnixNano())
-		if _, _, ok := u.store.SplitDatabaseName(row.Name); ok {
-			u.hints.add(hint{row.Name, reasonsByType[row.Type] | updated})
-		} else if row.Name == u.store.RegistryName() {
-			u.hints.signal()
-		}
-	}
-	// A sweep that began before there was a position may have passed a database that was written since.
-	if since == "now" {
-		u.failed.Store(true)
-	}
-	u.since.Store(&page.LastSeq)
-	return nil
+	u.since.Store(&update.Seq)
 }

@@ -6,6 +6,7 @@ import (
 	"strconv"
 
 	"couchgate/internal/events/state"
+	"couchgate/internal/protocol/revid"
 )
 
 // A write to a losing branch puts a document into _changes, but changes nothing that an event tells. And when a
@@ -30,16 +31,15 @@ func (c *cursor) winnerID(row change) string { return c.winnerPrefix() + state.D
 
 // mayHaveWonBefore reports whether another of the document's branches can have won for a while.
 func (row change) mayHaveWonBefore() bool {
-	// A revision begins with its generation, as a sequence does with its count.
-	generation := seqNumber(row.Changes[0].Rev)
-	return row.Deleted || slices.ContainsFunc(row.Changes, func(leaf struct{ Rev string }) bool { return seqNumber(leaf.Rev) > generation })
+	generation := revid.Split(row.winner).Gen
+	return row.deleted || slices.ContainsFunc(row.Revs, func(leaf string) bool { return revid.Split(leaf).Gen > generation })
 }
 
 // describeChanges adds an event to a reading for each document whose winner is not yet in the log.
 func (r *recorder) describeChanges(ctx context.Context, c *cursor, about Event, rows []change, read *reading) error {
 	var ids []string
 	for _, row := range rows {
-		if len(row.Changes) > 1 {
+		if len(row.Revs) > 1 {
 			ids = append(ids, c.winnerID(row))
 		}
 	}
@@ -50,10 +50,10 @@ func (r *recorder) describeChanges(ctx context.Context, c *cursor, about Event, 
 	var unlogged []*winner
 	var changed []state.Document
 	for _, row := range rows {
-		about.Type, about.DocID, about.Rev, about.Deleted = DocumentChanged, row.ID, row.Changes[0].Rev, new(row.Deleted)
+		about.Type, about.DocID, about.Rev, about.Deleted = DocumentChanged, row.ID, row.winner, new(row.deleted)
 		version := []string{strconv.Itoa(c.Deletions), about.Rev}
 		slices.Sort(version)
-		if len(row.Changes) > 1 {
+		if len(row.Revs) > 1 {
 			w := stored[c.winnerID(row)]
 			switch {
 			case w == nil:

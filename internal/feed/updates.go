@@ -32,17 +32,15 @@ const (
 func (h *Hub) Run(ctx context.Context) {
 	defer h.setFallback(false)
 	failures := 0
-	updates := wakeFeed{path: "/_db_updates", heartbeat: updatesHeartbeat, connected: h.wakeAll, heard: func(line []byte) {
-		if database, ok := updatedDatabase(line); ok {
-			failures = 0
-			if h.setFallback(false) {
-				h.opts.Logger.Info("the store's _db_updates feed is available again")
-			}
-			h.Wrote(database)
+	heard := func(update Update) {
+		failures = 0
+		if h.setFallback(false) {
+			h.opts.Logger.Info("the store's _db_updates feed is available again")
 		}
-	}}
+		h.Wrote(update.Database)
+	}
 	keepTrying(ctx, func() {
-		err := updates.listen(ctx, h.admin)
+		err := FollowUpdates(ctx, h.admin, "now", func(string) { h.wakeAll() }, heard)
 		// A feed that is dropped is simply reopened. If the whole store is down, more feeds would not help.
 		if failures++; failures >= failuresToFallBack && h.opts.Store.Ping(ctx) == nil && h.setFallback(true) {
 			h.opts.Logger.Warn("the store's _db_updates feed is not available; each database with waiting devices holds a connection instead", "error", err)
@@ -50,16 +48,25 @@ func (h *Hub) Run(ctx context.Context) {
 	})
 }
 
-// updatedDatabase reads a line of _db_updates. A heartbeat names no database, but shows that the feed works.
-func updatedDatabase(line []byte) (database string, ok bool) {
-	if len(line) == 0 {
-		return "", true
-	}
-	var update struct {
-		Database string `json:"db_name"`
-	}
-	err := json.Unmarshal(line, &update)
-	return update.Database, err == nil && update.Database != ""
+// Update is a row of _db_updates. The zero value is a heartbeat, which only shows that the feed works.
+type Update struct {
+	Database string `json:"db_name"`
+	// Type is created, updated or deleted.
+	Type string
+	// Seq is where to go on from after this row.
+	Seq string
+}
+
+// FollowUpdates reports the rows of the store's _db_updates after since, until the feed fails.
+// If since is "now", connected is told which position that is, once no later write can be missed.
+func FollowUpdates(ctx context.Context, admin http.RoundTripper, since string, connected func(since string), heard func(Update)) error {
+	updates := wakeFeed{path: "/_db_updates", heartbeat: updatesHeartbeat, connected: connected, heard: func(line []byte) {
+		var update Update
+		if len(line) == 0 || json.Unmarshal(line, &update) == nil && update.Database != "" {
+			heard(update)
+		}
+	}}
+	return updates.listen(ctx, admin, since)
 }
 
 func (h *Hub) wakeAll() {
@@ -96,14 +103,14 @@ func (w *watch) setFallback(on bool) {
 	}
 	ctx, stop := context.WithCancel(context.Background())
 	w.stopFallback = stop
-	changes := wakeFeed{path: changesPath(w.database), heartbeat: fallbackHeartbeat, connected: w.wake, heard: func(line []byte) {
+	changes := wakeFeed{path: changesPath(w.database), heartbeat: fallbackHeartbeat, connected: func(string) { w.wake() }, heard: func(line []byte) {
 		if len(line) > 0 {
 			w.wake()
 		}
 	}}
 	go keepTrying(ctx, func() {
 		// A database that was deleted has no feed to say so.
-		if _, refused := errors.AsType[*refusal](changes.listen(ctx, w.hub.admin)); refused {
+		if _, refused := errors.AsType[*refusal](changes.listen(ctx, w.hub.admin, "now")); refused {
 			w.wake()
 		}
 	})
@@ -114,22 +121,23 @@ type wakeFeed struct {
 	path      string
 	heartbeat time.Duration
 	// connected is called once no later write can be missed. Earlier ones may have been.
-	connected func()
+	connected func(since string)
 	heard     func(line []byte)
 }
 
 // listen follows the feed until it fails.
-func (s wakeFeed) listen(ctx context.Context, transport http.RoundTripper) error {
+func (s wakeFeed) listen(ctx context.Context, transport http.RoundTripper, since string) (err error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	watchdog := time.AfterFunc(missedHeartbeats*s.heartbeat, cancel)
 	defer watchdog.Stop()
 
-	since, err := s.now(ctx, transport)
-	if err != nil {
-		return err
+	if since == "now" {
+		if since, err = s.now(ctx, transport); err != nil {
+			return err
+		}
+		s.connected(since)
 	}
-	s.connected()
 	query := fmt.Sprintf("feed=continuous&heartbeat=%d&since=%s", s.heartbeat.Milliseconds(), url.QueryEscape(since))
 	body, err := fetch(ctx, transport, s.path, query, posted{})
 	if err != nil {

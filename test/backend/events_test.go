@@ -1,6 +1,7 @@
 package backend_test
 
 import (
+	"context"
 	"fmt"
 	"net/http"
 	"net/url"
@@ -21,6 +22,18 @@ import (
 func TestEvents(t *testing.T) {
 	t.Parallel()
 	store := tap.Start(t)
+	updates, endUpdates := context.WithCancel(t.Context())
+	defer endUpdates()
+	store.Intercept(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+		switch {
+		case r.URL.Path != "/_db_updates":
+			next.ServeHTTP(w, r)
+		case updates.Err() == nil:
+			next.ServeHTTP(w, r.WithContext(updates))
+		default:
+			http.NotFound(w, r)
+		}
+	})
 	server := store.Store.Start(t, "--dev", "--app", "jobs,notes", "--self-service", "own")
 	owner, root := server.User(t, "auth0|Owner"), server.Admin(t, "root")
 	owner.Put(t, "/jobs/before", doc{}).Want(201)
@@ -114,13 +127,7 @@ func TestEvents(t *testing.T) {
 		team := newTeam(t, owner)
 		owner.Put(t, "/t/"+team+"/jobs/first", doc{}).Want(201)
 		feed.until(t, "document.changed jobs first")
-		store.Intercept(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
-			if r.URL.Path == "/_db_updates" {
-				http.NotFound(w, r)
-			} else {
-				next.ServeHTTP(w, r)
-			}
-		})
+		endUpdates()
 		upstream := "/" + url.QueryEscape(store.Store.Prefix+"$"+strings.TrimPrefix(team, "tenant_")+"$jobs")
 		for i := range 2 {
 			store.Direct.Put(t, fmt.Sprint(upstream, "/direct", i), doc{}).Want(201)

@@ -2,11 +2,11 @@ package records
 
 import (
 	"context"
-	"strconv"
-	"strings"
 	"time"
 
 	"github.com/go-kivik/kivik/v4"
+
+	"couchgate/internal/protocol/revid"
 )
 
 const (
@@ -97,8 +97,4 @@ func (d *DB) changed(id string, floor int) {
 	d.watchers.wake(id)
 }
 
-func generation(rev string) int {
-	number, _, _ := strings.Cut(rev, "-")
-	n, _ := strconv.Atoi(number)
-	return n
-}
+func generation(rev string) int { return int(revid.Split(rev).Gen) }

@@ -13,8 +13,9 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"fmt"
-	"strconv"
 	"strings"
+
+	"couchgate/internal/protocol/revid"
 )
 
 const (
@@ -33,9 +34,8 @@ type Rev struct {
 
 // Parse reads "3-abc".
 func Parse(text string) (Rev, error) {
-	number, hash, _ := strings.Cut(text, "-")
-	generation, err := strconv.Atoi(number)
-	if rev := (Rev{generation, hash}); err == nil && rev.valid() && rev.String() == text {
+	parts := revid.Split(text)
+	if rev := (Rev{int(parts.Gen), parts.Hash}); rev.valid() && rev.String() == text {
 		return rev, nil
 	}
 	return Rev{}, fmt.Errorf("%.80q is not a revision", text)
@@ -45,7 +45,7 @@ func (r Rev) valid() bool {
 	return r.Generation >= 1 && r.Generation <= maxGeneration && r.Hash != "" && len(r.Hash) <= maxHashLength
 }
 
-func (r Rev) String() string { return strconv.Itoa(r.Generation) + "-" + r.Hash }
+func (r Rev) String() string { return revid.Rev{Gen: int64(r.Generation), Hash: r.Hash}.String() }
 
 // MarshalText writes "3-abc".
 func (r Rev) MarshalText() ([]byte, error) { return []byte(r.String()), nil }

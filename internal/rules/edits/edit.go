@@ -9,7 +9,6 @@ import (
 	"encoding/hex"
 	"encoding/json"
 	"net/http"
-	"regexp"
 	"slices"
 	"strings"
 	"unicode/utf8"
@@ -126,22 +125,10 @@ func (e *Edit) readHistory(fields leaves.Fields, named string) error {
 	if !e.Replicated {
 		e.History = e.History[:1]
 	}
-	if !e.IsLocal() && slices.ContainsFunc(e.History, func(rev string) bool { return !hasOneSpelling(rev) }) {
+	if !e.IsLocal() && slices.ContainsFunc(e.History, func(rev string) bool { return !leaves.IsCanonicalRev(rev) }) {
 		return errFormat
 	}
 	return nil
-}
-
-var (
-	revisionForm = regexp.MustCompile(`^[1-9][0-9]{0,14}-[!-~]{1,200}$`)
-	lowerHex     = regexp.MustCompile(`^[0-9a-f]*$`)
-)
-
-// hasOneSpelling reports whether no other text names the same revision. CouchDB reads 32 characters as hex digits
-// in either case, and 16 as those same bytes. Another spelling could replace a leaf without our seeing it.
-func hasOneSpelling(rev string) bool {
-	_, hash := leaves.Split(rev)
-	return revisionForm.MatchString(rev) && len(hash) != 16 && (len(hash) != 32 || lowerHex.MatchString(hash))
 }
 
 // Rev is the first of History, or "".

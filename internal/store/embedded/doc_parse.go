@@ -8,6 +8,7 @@ import (
 	"unicode/utf8"
 
 	"couchgate/internal/protocol/apierr"
+	"couchgate/internal/protocol/revid"
 	"couchgate/internal/store/embedded/rawjson"
 	"couchgate/internal/store/embedded/revtree"
 	"couchgate/internal/store/embedded/storage"
@@ -61,7 +62,7 @@ func parseID(value rawjson.Value) (string, error) {
 }
 
 func parseRev(text string) (revtree.Rev, error) {
-	rev, err := revtree.Parse(text)
+	rev, err := revid.Parse(text)
 	if err != nil {
 		return rev, storage.ErrRevFormat
 	}
@@ -109,10 +110,10 @@ func parseHistory(history rawjson.Value) (path []revtree.Rev, err error) {
 		if !ok {
 			return nil, invalidDocument("RevId isn't a string")
 		}
-		if gen < 0 || gen > revtree.MaxGeneration {
+		if gen < 0 || gen > revid.MaxGeneration {
 			return nil, invalidDocument("_revisions.start is out of range for its ids.")
 		}
-		rev, err := revtree.New(gen, hash)
+		rev, err := revid.New(gen, hash)
 		if err != nil {
 			return nil, invalidDocument("RevId isn't a valid hexadecimal")
 		}

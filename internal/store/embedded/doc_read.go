@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"couchgate/internal/protocol/apierr"
+	"couchgate/internal/protocol/revid"
 	"couchgate/internal/store/embedded/revtree"
 	"couchgate/internal/store/embedded/storage"
 )
@@ -254,7 +255,7 @@ func (c *call) openRevisions(s storage.Snapshot, doc *storage.Document, revs []r
 	if latest && revs != nil && nodes != nil {
 		nodes = doc.Tree.LeavesOf(nodes...)
 	}
-	slices.SortFunc(nodes, func(a, b int) int { return revtree.Compare(doc.Tree.At(a).Rev, doc.Tree.At(b).Rev) })
+	slices.SortFunc(nodes, func(a, b int) int { return revid.Compare(doc.Tree.At(a).Rev, doc.Tree.At(b).Rev) })
 	var budget pageBudget
 	for _, node := range slices.Compact(nodes) {
 		r := &revision{doc: doc, rev: doc.Tree.At(node).String(), node: node}

@@ -3,6 +3,7 @@ package embedded
 import (
 	"slices"
 
+	"couchgate/internal/protocol/revid"
 	"couchgate/internal/store/embedded/revtree"
 	"couchgate/internal/store/embedded/storage"
 )
@@ -45,7 +46,7 @@ func (c *call) missingFinder(s storage.Snapshot) reader[revisionsOf, revisionsOf
 
 // findMissing keeps the revisions that the database lacks.
 func (c *call) findMissing(s storage.Snapshot, asked revisionsOf) (revisionsOf, int, error) {
-	slices.SortFunc(asked.revs, revtree.Compare)
+	slices.SortFunc(asked.revs, revid.Compare)
 	asked.revs = slices.Compact(asked.revs)
 	doc, err := s.Document(c.db.ID, asked.id, storage.WithTree)
 	if doc == nil {

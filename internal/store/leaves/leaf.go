@@ -3,14 +3,13 @@
 package leaves
 
 import (
-	"cmp"
-	"encoding/hex"
 	"encoding/json"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/tidwall/gjson"
+
+	"couchgate/internal/protocol/revid"
 )
 
 // History is a revision, such as "3-abc", followed by its ancestors, the nearest first.
@@ -52,30 +51,20 @@ func HistoryOf(revisions gjson.Result) (history History) {
 
 // Split takes a revision apart. The generation is 0 if it is no revision.
 func Split(rev string) (generation int64, hash string) {
-	number, hash, _ := strings.Cut(rev, "-")
-	generation, _ = strconv.ParseInt(number, 10, 64)
-	return generation, hash
+	parts := revid.Split(rev)
+	return parts.Gen, parts.Hash
 }
 
 // Join is the reverse of Split.
 func Join(generation int64, hash string) string {
-	return strconv.FormatInt(generation, 10) + "-" + hash
+	return revid.Rev{Gen: generation, Hash: hash}.String()
 }
 
 // Compare orders revisions so that the greater one wins a conflict.
-func Compare(a, b string) int {
-	generationA, hashA := Split(a)
-	generationB, hashB := Split(b)
-	return cmp.Or(cmp.Compare(generationA, generationB), strings.Compare(storedHash(hashA), storedHash(hashB)))
-}
+func Compare(a, b string) int { return revid.Compare(revid.Split(a), revid.Split(b)) }
 
-// storedHash is what CouchDB compares. It keeps 32 hex digits as 16 bytes, and any other hash as text.
-func storedHash(hash string) string {
-	if packed, err := hex.DecodeString(hash); err == nil && len(packed) == 16 {
-		return string(packed)
-	}
-	return hash
-}
+// IsCanonicalRev reports whether no other text names the same revision.
+func IsCanonicalRev(rev string) bool { return revid.IsCanonical(rev) }
 
 // Leaf is a revision that has no child.
 type Leaf struct {

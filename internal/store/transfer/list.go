@@ -26,6 +26,8 @@ type Page struct {
 	Documents []Leaves
 	// Winners has the winning revision of each of the Documents.
 	Winners []string
+	// Deleted says of each of the Documents whether its winner is deleted.
+	Deleted []bool
 	// Since is where the next page begins.
 	Since string
 	// Pending is how many documents come after this page.
@@ -93,6 +95,7 @@ func (d Database) changes(ctx context.Context, method, query string, body any) (
 	var reply struct {
 		Results []struct {
 			ID      string
+			Deleted bool
 			Changes []struct{ Rev string }
 		}
 		LastSeq json.RawMessage `json:"last_seq"`
@@ -117,6 +120,7 @@ func (d Database) changes(ctx context.Context, method, query string, body any) (
 			return Page{}, d.unreadable(errors.New("a row of the change feed has no revision"))
 		}
 		page.Winners = append(page.Winners, leaves.Revs[0])
+		page.Deleted = append(page.Deleted, row.Deleted)
 		slices.Sort(leaves.Revs)
 		page.Documents = append(page.Documents, leaves)
 	}

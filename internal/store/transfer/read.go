@@ -7,7 +7,8 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
-	"strconv"
+
+	"couchgate/internal/protocol/revid"
 )
 
 // Revision is one revision as a replicator reads it: with its history, and stubs for its attachments.
@@ -29,12 +30,12 @@ func (r Revision) Fields() (fields map[string]json.RawMessage) {
 // Ancestors lists the revisions that this one descends from, the nearest first.
 func (r Revision) Ancestors() (revs []string) {
 	var history struct {
-		Start int
+		Start int64
 		IDs   []string
 	}
 	_ = json.Unmarshal(r.Fields()["_revisions"], &history) // Without a history there are none.
 	for i := 1; i < len(history.IDs); i++ {
-		revs = append(revs, strconv.Itoa(history.Start-i)+"-"+history.IDs[i])
+		revs = append(revs, revid.Rev{Gen: history.Start - int64(i), Hash: history.IDs[i]}.String())
 	}
 	return revs
 }

@@ -4,6 +4,8 @@ import (
 	"encoding/binary"
 	"encoding/hex"
 	"errors"
+
+	"couchgate/internal/protocol/revid"
 )
 
 // A stored tree is a count and then, for each node, five varints (flags,
@@ -18,14 +20,14 @@ var errDamaged = errors.New("damaged revision tree")
 // Encode returns the stored form of t.
 func (t *Tree) Encode() []byte {
 	out := binary.AppendUvarint(make([]byte, 0, 4+28*len(t.nodes)), uint64(len(t.nodes)))
-	var raw [hexLength / 2]byte
+	var raw [revid.HexLength / 2]byte
 	for i := range t.nodes {
 		node := &t.nodes[i]
 		flags, hash := int64(0), []byte(node.Hash)
 		if node.Deleted {
 			flags |= flagDeleted
 		}
-		if len(hash) == hexLength {
+		if len(hash) == revid.HexLength {
 			if _, err := hex.Decode(raw[:], hash); err == nil {
 				flags, hash = flags|flagHex, raw[:]
 			}

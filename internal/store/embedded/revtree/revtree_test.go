@@ -8,6 +8,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"couchgate/internal/protocol/revid"
 	"couchgate/internal/store/embedded/revtree"
 )
 
@@ -15,11 +16,11 @@ func TestRevisionsAreInCouchDBsOrder(t *testing.T) {
 	// A 32-digit hash compares as its bytes: 0x70 is above "a", and 0x10 below "0".
 	ascending := []string{"2-" + strings.Repeat("10", 16), "2-0", "2-a", "2-" + strings.Repeat("70", 16), "9-z", "10-a"}
 	for i := range len(ascending) - 1 {
-		low, err := revtree.Parse(ascending[i])
+		low, err := revid.Parse(ascending[i])
 		require.NoError(t, err)
-		high, err := revtree.Parse(ascending[i+1])
+		high, err := revid.Parse(ascending[i+1])
 		require.NoError(t, err)
-		assert.Negative(t, revtree.Compare(low, high), "%s, %s", low, high)
+		assert.Negative(t, revid.Compare(low, high), "%s, %s", low, high)
 	}
 }
 
@@ -28,11 +29,11 @@ func FuzzParse(f *testing.F) {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
-		rev, err := revtree.Parse(text)
+		rev, err := revid.Parse(text)
 		if err != nil {
 			return
 		}
-		again, err := revtree.Parse(rev.String())
+		again, err := revid.Parse(rev.String())
 		require.NoError(t, err)
 		require.Equal(t, rev, again)
 

@@ -1,6 +1,15 @@
+// Package revtree holds a document's revision history: how branches merge,
+// which leaf wins and what is forgotten, all by CouchDB's rules.
 package revtree
 
-import "slices"
+import (
+	"slices"
+
+	"couchgate/internal/protocol/revid"
+)
+
+// Rev names a node.
+type Rev = revid.Rev
 
 // None is the position of no node.
 const None = -1
@@ -131,7 +140,7 @@ func (t *Tree) rank(i, j int) int {
 	a, b := &t.nodes[i], &t.nodes[j]
 	switch {
 	case a.Deleted == b.Deleted:
-		return Compare(b.Rev, a.Rev)
+		return revid.Compare(b.Rev, a.Rev)
 	case a.Deleted:
 		return 1
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"couchgate/internal/protocol/revid"
 	"couchgate/internal/store/embedded/revtree"
 )
 
@@ -98,7 +99,7 @@ func TestAPurgedIDDoesNotStayAsTheNameOfARange(t *testing.T) {
 	}
 	results, err := f.Update(t.Context(), db, edits, false)
 	require.NoError(t, err)
-	rev, err := revtree.Parse(results[idSpan-1].Rev)
+	rev, err := revid.Parse(results[idSpan-1].Rev)
 	require.NoError(t, err)
 	_, err = f.Purge(t.Context(), db, map[string][]revtree.Rev{edits[idSpan-1].ID: {rev}})
 	require.NoError(t, err)

@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"couchgate/internal/protocol/apierr"
+	"couchgate/internal/protocol/revid"
 	"couchgate/internal/store/embedded/revtree"
 )
 
@@ -123,8 +124,8 @@ func (b *batch) extend(d *pendingDocument, edit *Edit) (Result, error) {
 	if len(path) > 1 {
 		path[0].Gen += path[1].Gen
 	}
-	if path[0].Gen > revtree.MaxGeneration {
-		return Result{Err: apierr.BadRequest("The revision number is at its limit of %d", int64(revtree.MaxGeneration))}, nil
+	if path[0].Gen > revid.MaxGeneration {
+		return Result{Err: apierr.BadRequest("The revision number is at its limit of %d", int64(revid.MaxGeneration))}, nil
 	}
 	for i := range edit.Attachments {
 		if a := &edit.Attachments[i]; !a.Stub {

@@ -12,7 +12,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"couchgate/internal/protocol/apierr"
-	"couchgate/internal/store/embedded/revtree"
+	"couchgate/internal/protocol/revid"
 )
 
 type fixture struct {
@@ -50,7 +50,7 @@ func (f fixture) create(name string) DB {
 // put writes a revision with an attachment of some size, after the revision given.
 func (f fixture) put(db DB, id, parent string, size int) (string, error) {
 	edit := &Edit{ID: id, Content: Content{JSON: []byte("{}"), Attachments: []Attachment{{Name: "f", Data: make([]byte, size), Size: int64(size)}}}}
-	if rev, err := revtree.Parse(parent); err == nil {
+	if rev, err := revid.Parse(parent); err == nil {
 		edit.Path = append(edit.Path, rev)
 	}
 	results, err := f.Update(f.t.Context(), db, []*Edit{edit}, false)
