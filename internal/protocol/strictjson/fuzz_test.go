@@ -3,12 +3,15 @@ package strictjson
 import (
 	"bytes"
 	"encoding/json"
+	"net/http"
 	"net/http/httptest"
+	"strings"
 	"testing"
 
 	"github.com/stretchr/testify/assert"
 
 	"couchgate/internal/protocol/apierr"
+	"couchgate/internal/protocol/jsonscan"
 )
 
 func nesting(data []byte) (deepest int) {
@@ -48,4 +51,23 @@ func FuzzABodyIsTakenOrIsTheClientsFault(f *testing.F) {
 			assert.Contains(t, []int{400, 413}, apierr.From(err).Status)
 		}
 	})
+}
+
+func TestAScannedBodyIsRefusedWithItsCause(t *testing.T) {
+	for body, want := range map[string]string{
+		"\xef\xbb\xbf{\"a\":1} ":       "",
+		`{"a":[1,`:                     "the body is not valid JSON: it ends early",
+		`{"a":1} x`:                    "the body is not valid JSON",
+		"{\"a\n\":1}":                  "the body is not valid JSON",
+		`{"a":"far beyond the limit"}`: "the request body is larger than 16 bytes (--max-request-size)",
+	} {
+		request := httptest.NewRequest(http.MethodPost, "/", strings.NewReader(body))
+		request.ContentLength = -1
+		_, err := Scan(request, 16, func(s *jsonscan.Scanner) { s.Object(func(string) { s.Skip() }) })
+		if want == "" {
+			assert.NoError(t, err)
+		} else if assert.Error(t, err, body) {
+			assert.Equal(t, want, apierr.From(err).Reason)
+		}
+	}
 }
