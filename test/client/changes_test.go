@@ -85,8 +85,15 @@ func TestOneConnectionFollowsManyDatabases(t *testing.T) {
 	})
 
 	t.Run("until the token expires", func(t *testing.T) {
-		brief := server.Client().WithToken(server.DevToken(t, doc{"sub": "mate", "ttl": 3}))
-		assert.Nil(t, follow(t, brief, doc{"tenant": "mate_personal", "database": "jobs", "since": "now"})())
+		own := doc{"databases": []doc{{"tenant": "mate_personal", "database": "jobs", "since": "now"}}}
+		// On a busy machine a token can expire before it is used.
+		harness.Until(t, "a brief token's connection ends with nothing said", func() bool {
+			reply := server.Client().WithToken(server.DevToken(t, doc{"sub": "mate", "ttl": 2})).Post(t, "/__changes", own).Want(200, 401)
+			if reply.Status == 200 {
+				assert.Empty(t, strings.TrimSpace(reply.Text()))
+			}
+			return reply.Status == 200
+		})
 	})
 
 	t.Run("within a bound", func(t *testing.T) {

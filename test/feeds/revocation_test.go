@@ -4,6 +4,8 @@ import (
 	"encoding/json"
 	"net/http"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -19,10 +21,23 @@ func withholdRegistryNews(w http.ResponseWriter, r *http.Request, store http.Han
 		store.ServeHTTP(w, r)
 		return
 	}
-	time.Sleep(200 * time.Millisecond)
+	time.Sleep(200 * time.Millisecond) // Else the instance would ask again at once, without end.
 	_ = json.NewEncoder(w).Encode(harness.Doc{"results": []any{}, "last_seq": r.URL.Query().Get("since")})
 }
 
+// holdWrite holds the next write to the registry that names this record, until release is closed.
+func holdWrite(store *tap.Tap, record string) (held *atomic.Bool, release chan struct{}) {
+	held, release = new(atomic.Bool), make(chan struct{})
+	store.Intercept(func(w http.ResponseWriter, r *http.Request, store http.Handler) {
+		if r.Method == http.MethodPut && strings.HasSuffix(r.URL.Path, "registry/"+record) && !held.Swap(true) {
+			<-release
+		}
+		withholdRegistryNews(w, r, store)
+	})
+	return held, release
+}
+
+// The second instance looks at the registry while the revocation is on its way to the store, and then hears nothing more.
 func TestALookAtTheRegistryJustBeforeARevocationLetsNoLaterWriteThrough(t *testing.T) {
 	t.Parallel()
 	store := tap.Start(t)
@@ -30,16 +45,30 @@ func TestALookAtTheRegistryJustBeforeARevocationLetsNoLaterWriteThrough(t *testi
 	first := store.Store.Start(t, "--dev")
 	second := store.Store.Start(t, "--dev", "--max-longpoll=1h")
 	owner, admin := first.User(t, "owner"), first.Admin(t, "root")
-	for name, revoke := range map[string]func(team string){
-		"removed": func(team string) { owner.Delete(t, "/__tenants/"+team+"/members/removed").Want(200) },
-		"deleted": func(string) { admin.Delete(t, "/__users/deleted").Want(200) },
-	} {
+	for _, name := range []string{"removed", "deleted"} {
 		member := first.User(t, name)
-		db := "/t/" + newTeam(t, owner, member) + "/notes"
+		team := newTeam(t, owner, member)
+		db, revoker, path, record := "/t/"+team+"/notes", owner, "/__tenants/"+team+"/members/removed", "tenant:"+team
+		if name == "deleted" {
+			revoker, path, record = admin, "/__users/deleted", "user:user_deleted"
+		}
 		poll := open(t, member.At(second), db+idle+`&filter=_doc_ids&doc_ids=%5B%22later%22%5D`)
 
-		owner.At(second).Put(t, db+"/earlier", harness.Doc{}).Want(201) // This has the second instance look.
-		revoke(strings.Split(db, "/")[2])
+		held, release := holdWrite(store, record)
+		var revoking sync.WaitGroup
+		revoking.Go(func() { revoker.Delete(t, path).Want(200) })
+		func() {
+			defer revoking.Wait()
+			defer close(release)
+			harness.Until(t, "the revocation is about to be stored", held.Load)
+			// A feed carries a row only after a look, which may be one of a moment ago.
+			harness.Until(t, "the second instance has looked again", func() bool {
+				own := open(t, owner.At(second), db+idle)
+				store.Forget()
+				owner.At(second).Post(t, db, harness.Doc{}).Want(201)
+				return len(ending(t, own)) > 0 && len(store.Seen(`registry$|registry/_changes.*feed=normal`)) > 0
+			})
+		}()
 		owner.At(second).Put(t, db+"/later", harness.Doc{}).Want(201)
 		assert.Empty(t, ending(t, poll), name)
 	}

@@ -35,7 +35,7 @@ func TestASharedReadIsNeverStaleAndNeverAnotherUsersCopy(t *testing.T) {
 	// A slow store lets equal requests pile up.
 	upstream.Intercept(func(w http.ResponseWriter, r *http.Request, store http.Handler) {
 		if strings.HasSuffix(r.URL.Path, "/_bulk_get") && r.URL.Query().Has("shared") || strings.Contains(r.URL.Path, "/_local") {
-			defer time.Sleep(60 * time.Millisecond)
+			w = tap.Late(w, 60*time.Millisecond)
 		}
 		store.ServeHTTP(w, r)
 	})
@@ -43,11 +43,13 @@ func TestASharedReadIsNeverStaleAndNeverAnotherUsersCopy(t *testing.T) {
 	const versions, devices = 6, 8
 	var all sync.WaitGroup
 	var reads atomic.Int32
+	var written atomic.Bool
 	for i := range 2 * devices {
 		own, other, user := names[i%2], names[1-i%2], users[i%2]
 		all.Go(func() {
-			for before := 0; before < versions && !t.Failed(); reads.Add(1) {
-				before = int(acknowledged.Load())
+			for last := false; !last && !t.Failed(); reads.Add(1) {
+				last = written.Load()
+				before := int(acknowledged.Load())
 				got := user.Post(t, m.db+"/_bulk_get?shared=1", `{"docs":[{"id":"ann"},{"id":"bob"}]}`).Want(200)
 				assert.GreaterOrEqual(t, got.Int(fmt.Sprintf("results.%d.docs.0.ok.n", i%2)), before)
 				assert.NotContains(t, got.Text(), "user_"+other)
@@ -56,10 +58,12 @@ func TestASharedReadIsNeverStaleAndNeverAnotherUsersCopy(t *testing.T) {
 		})
 	}
 	all.Go(func() {
+		defer written.Store(true)
 		for n := 2; n <= versions; n++ {
+			// A read that is not shared is one request to the store. Waiting for more to be saved spreads the writes among shared reads.
+			harness.Until(t, "more reads are shared", func() bool { return t.Failed() || int(reads.Load())-len(upstream.Seen(`_bulk_get\?shared`)) > n })
 			write(n)
 		}
 	})
 	all.Wait()
-	assert.Less(t, len(upstream.Seen(`_bulk_get\?shared`)), int(reads.Load()), "some reads were shared")
 }

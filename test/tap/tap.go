@@ -11,6 +11,7 @@ import (
 	"regexp"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/stretchr/testify/require"
 
@@ -106,6 +107,21 @@ func DropSession(r *http.Request) {
 	r.Header.Del("Cookie")
 	_, _ = io.Copy(io.Discard, r.Body)
 	r.Body, r.ContentLength, r.TransferEncoding = http.NoBody, 0, nil
+}
+
+// Late delays a reply after the store has given it. So it is as old as it can be, and other requests pile up behind it.
+func Late(w http.ResponseWriter, delay time.Duration) http.ResponseWriter {
+	return lateWriter{w, delay}
+}
+
+type lateWriter struct {
+	http.ResponseWriter
+	delay time.Duration
+}
+
+func (w lateWriter) WriteHeader(status int) {
+	time.Sleep(w.delay)
+	w.ResponseWriter.WriteHeader(status)
 }
 
 // Seen returns the requests since the last Forget whose "METHOD /path?query", as sent, matches a regular expression.
