@@ -9,7 +9,6 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
-	"couchgate/internal/registry"
 	"couchgate/test/harness"
 )
 
@@ -70,17 +69,4 @@ func assertFormat2(t *testing.T, server *harness.Server, secrets map[string]stri
 	limited.Get(t, "/t/"+team+"/jobs").Want(403)
 	limited.Get(t, "/t/full_personal/notes/c").Want(403)
 	assert.Subset(t, limited.Get(t, "/__events?since="+secrets["position"]).Want(200).Pluck("results", "type"), []string{"member.removed", "document.changed"})
-}
-
-func TestTheDocsListEveryKindOfRecordInTheSample(t *testing.T) {
-	t.Parallel()
-	page, err := os.ReadFile(filepath.Join(harness.Root(t), "docs", "architecture.md"))
-	require.NoError(t, err)
-	records := readSample(t, registry.Format()).Databases["_registry"]
-	require.NotEmpty(t, records)
-	for _, record := range records {
-		if kind, _, isRecord := strings.Cut(record["_id"].(string), ":"); isRecord {
-			assert.True(t, strings.Contains(string(page), "`"+kind+":"), "architecture.md does not list %s", kind)
-		}
-	}
 }

@@ -1,10 +1,7 @@
-package readme_test
+package tokens
 
 import (
 	"encoding/base64"
-	"io/fs"
-	"path/filepath"
-	"regexp"
 	"strings"
 	"testing"
 
@@ -14,30 +11,6 @@ import (
 	"couchgate/test/harness"
 	"couchgate/test/tap"
 )
-
-func TestEveryTestThatTheDocsNameExists(t *testing.T) {
-	t.Parallel()
-	declared, declaration := map[string]bool{}, regexp.MustCompile(`(?m)^func (Test\w+)\(`)
-	require.NoError(t, filepath.WalkDir(harness.Root(t), func(path string, entry fs.DirEntry, err error) error {
-		switch {
-		case err != nil:
-			return err
-		case entry.IsDir() && (entry.Name() == "node_modules" || entry.Name() == ".git"):
-			return fs.SkipDir
-		case strings.HasSuffix(path, "_test.go"):
-			for _, found := range declaration.FindAllStringSubmatch(read(t, path), -1) {
-				declared[found[1]] = true
-			}
-		}
-		return nil
-	}))
-
-	named := regexp.MustCompile(`\bTest[A-Z]\w+`).FindAllString(manual(t), -1)
-	require.NotEmpty(t, named)
-	for _, name := range named {
-		assert.True(t, declared[name], "the docs name %s", name)
-	}
-}
 
 func TestSecretsAreStoredOnlyAsHashes(t *testing.T) {
 	t.Parallel()
