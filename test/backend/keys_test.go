@@ -46,7 +46,7 @@ func TestEachPermissionOpensItsOwnRoutes(t *testing.T) {
 		{"GET", "/__tenants/{team}", nil, [9]int{403, 403, 200, 403, 200, 403, 401, 200, 401}},
 		{"GET", "/__tenants/{team}/members", nil, [9]int{403, 403, 200, 403, 200, 403, 401, 200, 401}},
 		{"POST", "/__tenants/{team}/invitations", doc{"role": "member"}, [9]int{403, 403, 201, 403, 201, 403, 401, 201, 401}},
-		{"POST", "/__tenants", doc{"name": "New", "userId": "owner"}, [9]int{403, 403, 200, 403, 200, 403, 401, 400, 401}},
+		{"POST", "/__tenants", doc{"name": "New", "userId": "owner"}, [9]int{403, 403, 200, 403, 200, 403, 401, 200, 401}},
 		{"GET", "/__tenants/{team}/usage", nil, [9]int{403, 403, 200, 403, 200, 403, 401, 200, 401}},
 		{"PUT", "/__tenants/{team}/quota", doc{"maxSize": 0}, [9]int{403, 403, 200, 403, 200, 403, 401, 200, 401}},
 		{"DELETE", "/__tenants/" + other + "/quota", nil, [9]int{403, 403, 200, 403, 200, 403, 401, 200, 401}},
