@@ -5,28 +5,35 @@ FUZZTIME  ?= 2m
 PACKAGES  ?= ./...
 
 # Tests find the server here, so that it is built once and not by each package.
-TEST_BINARY := $(CURDIR)/bin/couchgate-test-race
+RACE_BINARY  := $(CURDIR)/bin/couchgate-test-race
+PLAIN_BINARY := $(CURDIR)/bin/couchgate-test
 # The race detector slows these libraries down many times over, and they only compute. SQLite and QuickJS are translated C.
 # Add none that uses sync.Map: the linker would share its unwatched copy, and the detector report races that are none.
 UNWATCHED   := modernc.org/sqlite/lib modernc.org/libquickjs regexp regexp/syntax golang.org/x/crypto/argon2 \
                golang.org/x/text/unicode/norm golang.org/x/text/internal/colltab go.yaml.in/yaml/v4/internal/libyaml
 UNCHECKED   := -d=checkptr=0 -dwarf=false
 RACE        := -race -gcflags='modernc.org/...=$(UNCHECKED)' $(foreach package,$(UNWATCHED),-gcflags='$(package)=-race=false $(UNCHECKED)')
-GO_TEST     := env COUCHGATE_TEST_BINARY="$(TEST_BINARY)" go test $(RACE) -vet=off
-# The packages whose tests depend on the store: all that use the harness, or read the variable themselves.
-STORE_PACKAGES = $(sort $(dir $(shell grep -rlE --include='*_test.go' --exclude-dir=node_modules 'couchgate/test/|COUCHGATE_TEST_COUCHDB_URL' .)))
+# Tests spend much of their time waiting, so more of them run at once than a small machine has cores.
+GO_TEST     := go test -vet=off -p=4 -parallel=3 -timeout=20m
 
-.PHONY: build test test-couchdb cover lint generate bench soak dist test-binary with-couchdb node-packages chromium nginx
+# The packages that test from outside. They start in this order, so the slowest are named first.
+OUTSIDE_PACKAGES := $(addprefix ./test/,faults rules backend client browser proxy data ...)
+INSIDE_PACKAGES   = ./internal/store/embedded $(shell go list ./... | grep -v ^couchgate/test/)
+STORE_PACKAGES   := $(OUTSIDE_PACKAGES) ./internal/store/embedded ./internal/store/couch ./internal/feed
+
+.PHONY: build test test-couchdb cover lint generate bench soak dist race-binary plain-binary with-couchdb node-packages chromium nginx
 
 build:
 	CGO_ENABLED=0 go build -ldflags "-X main.version=$(VERSION)" -o bin/couchgate ./cmd/couchgate
 
-test: node-packages chromium nginx test-binary
-	$(GO_TEST) -timeout=20m $(TESTFLAGS) ./...
+# From outside, the race detector watches the server and not the test.
+test: node-packages chromium nginx race-binary plain-binary
+	CGO_ENABLED=1 COUCHGATE_TEST_BINARY="$(RACE_BINARY)" $(GO_TEST) $(RACE) $(TESTFLAGS) $(INSIDE_PACKAGES)
+	COUCHGATE_TEST_BINARY="$(RACE_BINARY)" COUCHGATE_TEST_PLAIN_BINARY="$(PLAIN_BINARY)" $(GO_TEST) $(TESTFLAGS) $(OUTSIDE_PACKAGES)
 
 # Uses the CouchDB at COUCHGATE_TEST_COUCHDB_URL, or else starts one. See test/withcouchdb.
-test-couchdb: with-couchdb node-packages chromium nginx test-binary
-	bin/withcouchdb $(GO_TEST) -timeout=20m $(TESTFLAGS) $(STORE_PACKAGES)
+test-couchdb: with-couchdb node-packages chromium nginx plain-binary
+	COUCHGATE_TEST_BINARY="$(PLAIN_BINARY)" bin/withcouchdb $(GO_TEST) $(TESTFLAGS) $(STORE_PACKAGES)
 
 # Counts the statements that any test reaches: in its own process, or in the servers and commands that it starts.
 cover: COVER_DIR := $(CURDIR)/bin/cover
@@ -54,8 +61,8 @@ generate:
 bench: node-packages
 	go run ./bench $(BENCHFLAGS)
 
-soak: node-packages chromium nginx test-binary
-	COUCHGATE_SOAK=1 $(GO_TEST) -count=1 -timeout=3h $(TESTFLAGS) ./...
+soak: node-packages chromium nginx race-binary
+	CGO_ENABLED=1 COUCHGATE_SOAK=1 COUCHGATE_TEST_BINARY="$(RACE_BINARY)" go test $(RACE) -vet=off -count=1 -timeout=3h $(TESTFLAGS) ./...
 	@set -e; git grep --untracked -o '^func Fuzz[[:alnum:]_]*' -- '*_test.go' | while IFS=': ' read -r file _ name; do \
 		echo "$$name in $$file"; \
 		go test -run='^$$' -fuzz="^$$name\$$" -fuzztime=$(FUZZTIME) -fuzzminimizetime=10s "./$$(dirname "$$file")"; \
@@ -64,8 +71,11 @@ soak: node-packages chromium nginx test-binary
 dist:
 	deploy/dist.sh "$(VERSION)" $(PLATFORMS)
 
-test-binary:
-	go build -buildvcs=false $(RACE) -o "$(TEST_BINARY)" ./cmd/couchgate
+race-binary:
+	CGO_ENABLED=1 go build -buildvcs=false $(RACE) -o "$(RACE_BINARY)" ./cmd/couchgate
+
+plain-binary:
+	go build -buildvcs=false -o "$(PLAIN_BINARY)" ./cmd/couchgate
 
 with-couchdb:
 	CGO_ENABLED=0 go build -buildvcs=false -o bin/withcouchdb ./test/withcouchdb

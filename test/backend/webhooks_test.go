@@ -81,6 +81,7 @@ func settingsFile(t *testing.T, hooks ...string) string {
 }
 
 func TestTheExampleReceiverVerifiesWhatIsSent(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	script := exec.Command("node", filepath.Join(harness.Root(t), "examples", "back-end", "receiver.mjs"))
 	script.Env = append(os.Environ(), "PORT=0", "WEBHOOK_SECRET="+secret)
@@ -193,6 +194,7 @@ func metricsURL(t *testing.T, server *harness.Server) string {
 }
 
 func TestOneTenantsBacklogDoesNotDelayAnother(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	release := make(chan struct{})
 	defer close(release)
@@ -209,6 +211,7 @@ func TestOneTenantsBacklogDoesNotDelayAnother(t *testing.T) {
 }
 
 func TestBadWebhookSettingsAreNamed(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	store := harness.EmbeddedStore(t)
 	const hook = "http://127.0.0.1:1"

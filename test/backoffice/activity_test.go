@@ -15,6 +15,7 @@ import (
 )
 
 func TestRecentErrorsHaveTheirRouteAndReason(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t)
 	user := o.server.User(t, "ann")
 	user.Put(t, "/notes/ann@example.com", doc{}).Want(201)

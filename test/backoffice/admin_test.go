@@ -38,6 +38,7 @@ func TestTheCommandManagesKeysWhileTheServerRuns(t *testing.T) {
 }
 
 func TestAKeyHasNoMoreThanItsMaker(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t)
 	const keys = "/api/v1/admin/api-keys"
 	made := o.Post(t, keys, doc{"name": "second"}).Want(201).At("data")

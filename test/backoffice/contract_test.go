@@ -59,6 +59,7 @@ func backOfficeRoutes() (all []route) {
 }
 
 func TestTheContractIsValidAndServed(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t)
 	served := o.server.Client().Get(t, "/openapi.yaml").Want(200)
 	assert.True(t, api.Contract() == served.Text(), "the served contract is not api/openapi.yaml")
@@ -69,6 +70,7 @@ func TestTheContractIsValidAndServed(t *testing.T) {
 }
 
 func TestEveryRouteButLoginRefusesBadCredentials(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t, "--clock-skew", "1ms")
 	expired := o.signIn(t, doc{"sub": "late", "admin": true, "ttl": 1})
 	harness.Until(t, "the token has expired", func() bool { return expired.Get(t, "/users/late").Status == 401 })
@@ -89,6 +91,7 @@ func TestEveryRouteButLoginRefusesBadCredentials(t *testing.T) {
 }
 
 func TestEveryRouteNeedsExactlyItsPermissions(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t)
 	user, admin := o.signIn(t, doc{"sub": "plain"}), o.admin(t)
 	without := map[string]*harness.Client{}
@@ -116,6 +119,7 @@ func TestEveryRouteNeedsExactlyItsPermissions(t *testing.T) {
 }
 
 func TestEveryRouteRefusesWhatTheContractDoesNotName(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t, "--max-json-size", "4KiB")
 	for _, r := range backOfficeRoutes() {
 		invalid := 400
@@ -154,6 +158,7 @@ func TestEveryRouteRefusesWhatTheContractDoesNotName(t *testing.T) {
 }
 
 func TestSwitchedOffTheRoutesDoNotExist(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server := harness.Start(t, "--dev", "--app", "notes")
 	key := server.Admin(t, "root").Post(t, "/api/v1/admin/api-keys", doc{"name": "k"}).Want(201).String("data.key")

@@ -5,6 +5,8 @@ import (
 	"testing"
 
 	"github.com/stretchr/testify/assert"
+
+	"couchgate/test/harness"
 )
 
 func TestAForeignIDIsCreatedReadAndUpdated(t *testing.T) {
@@ -50,6 +52,7 @@ func TestAForeignIDIsCreatedReadAndUpdated(t *testing.T) {
 }
 
 func TestBadForeignCallsCreateNobody(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t, "--max-metadata-size", "1KiB")
 	for _, path := range []string{
 		foreign(), foreign("name", "x"), foreign("foreignId", ""), foreign("foreignId", " "), foreign("foreignId", "a\x00"),

@@ -49,6 +49,7 @@ func TestAKeyReplaysItsFirstSuccess(t *testing.T) {
 }
 
 func TestIdempotentCreationChecksItsInput(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t)
 	good := doc{"name": "Max"}
 	for _, client := range []*harness.Client{o.Client, o.With("Idempotency-Key", "")} {
@@ -66,6 +67,7 @@ func TestIdempotentCreationChecksItsInput(t *testing.T) {
 }
 
 func TestIdempotentCreationIsLoggedAndCounted(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t, "--metrics-listen", "127.0.0.1:0", "--max-json-size", "4KiB")
 	client := keyed(o.Client, "k").With("X-Request-Id", "trace")
 	id := client.Post(t, systemPath("1"), doc{"name": "Max"}).Want(201).String("client_uuid")
@@ -98,6 +100,7 @@ func TestIdempotentCreationIsLoggedAndCounted(t *testing.T) {
 }
 
 func TestIdempotentCreationIsRateLimitedForEachKey(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t, "--api-rate-limit", "1")
 	var refused *harness.Reply
 	harness.Until(t, "a request is refused", func() bool {

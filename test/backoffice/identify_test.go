@@ -53,6 +53,7 @@ func TestIdentifyCreatesThenUpdates(t *testing.T) {
 }
 
 func TestAttributesNeedADefinitionAndAFittingValue(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t, "--max-metadata-size", "1KiB")
 	assert.Empty(t, o.Get(t, "/api/v1/user-attributes").Want(200).Items("data"))
 	undefined := o.identify(t, doc{"email": "a@example.com", "attributes": doc{"plan": "x", "mrr": nil}}).Want(400)

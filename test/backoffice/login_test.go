@@ -26,6 +26,7 @@ func TestLoginNeedsNoProviderAndItsTokenSyncs(t *testing.T) {
 }
 
 func TestFailedLoginsAllLookTheSame(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t)
 	o.create(t, "ann")
 	o.identify(t, doc{"email": "passwordless@example.com"}).Want(201)
@@ -101,6 +102,7 @@ func TestAPasswordChangeEndsEarlierTokens(t *testing.T) {
 }
 
 func TestGuessingIsThrottledAndLoggingInIsNot(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t, "--login-attempts", "1")
 	o.create(t, "ann")
 	o.create(t, "bob")

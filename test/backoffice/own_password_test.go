@@ -18,6 +18,7 @@ func (o *office) remembered(t *testing.T, name, device string) *harness.Client {
 }
 
 func TestRememberedLoginsReplaceTheIdlestAtTheLimit(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t, "--max-device-keys", "3")
 	path := o.create(t, "ann")
 	plain := o.tryLogin(t, "ann", password).Want(200)

@@ -50,6 +50,7 @@ func startFlood(t *testing.T, count int, request func(i int) (*http.Request, err
 }
 
 func TestLoginsUnderChangingNamesDoNotHoldUpAnotherAddress(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t)
 	o.create(t, "ann")
 	guesses := startFlood(t, 300, func(i int) (*http.Request, error) {
@@ -65,6 +66,7 @@ func TestLoginsUnderChangingNamesDoNotHoldUpAnotherAddress(t *testing.T) {
 }
 
 func TestFailedLoginsAreCountedForEachPublicAddress(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t, "--login-attempts", "1")
 	o.create(t, "ann")
 	names := 0
@@ -89,12 +91,14 @@ func TestFailedLoginsAreCountedForEachPublicAddress(t *testing.T) {
 }
 
 func TestALoginHasASmallBody(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t)
 	reply := o.anyone.Post(t, "/login", strings.Repeat(" ", 16<<10)+`{"username":"ann","password":"guess"}`).Want(413)
 	assert.Contains(t, reply.String("message"), "16384 bytes")
 }
 
 func TestMadeUpKeysCauseOnlySoManyReadsAtOnce(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	store := tap.Start(t)
 	o := openOn(t, store.Store)
 	stalled := t.Context()

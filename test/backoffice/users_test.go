@@ -42,6 +42,7 @@ func TestUsersAreCreatedReadUpdatedAndDeleted(t *testing.T) {
 }
 
 func TestInvalidFieldsAreNamedAndChangeNothing(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t)
 	path := o.create(t, "ann")
 	before := o.Get(t, path).Text()
@@ -95,6 +96,7 @@ func TestAnAddressHasOneUserUntilTheyAreDeleted(t *testing.T) {
 }
 
 func TestRolesAreIdempotentAndCarryPermissions(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t, "--role-permissions", "GUEST=USER_READ")
 	ann := o.create(t, "ann")
 	session := o.login(t, "ann")
@@ -133,6 +135,7 @@ func TestRolesAreIdempotentAndCarryPermissions(t *testing.T) {
 }
 
 func TestUpdatingUsersIsNoWayToBecomeAnAdministrator(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t, "--admin-sub", "named", "--role-permissions", "USER=USER_DELETE")
 	admin, deleter, plain := o.create(t, "admin"), o.create(t, "deleter"), o.create(t, "plain")
 	o.Post(t, admin+"/roles/ADMIN", nil).Want(204)
@@ -206,6 +209,7 @@ func TestListsAreFilteredAndPaged(t *testing.T) {
 }
 
 func TestTheIndexReadsMoreThanOnePageOfTheStore(t *testing.T) {
+	harness.WithoutRaceDetector(t)
 	store := tap.Start(t)
 	o := openOn(t, store.Store)
 	registry := "/" + store.Store.Prefix + "_registry"

@@ -17,6 +17,8 @@ import (
 )
 
 func TestTwoWindowsGoThroughTheDemo(t *testing.T) {
+	harness.WithoutRaceDetector(t)
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server := harness.Start(t, "--dev", "--app", "checklist", "--base-path", "/below/here")
 	script := harness.StartNode(t, "demo.mjs", harness.Doc{"chromium": harness.Chromium(t), "url": server.URL, "database": "checklist"})
@@ -40,6 +42,8 @@ func TestTwoWindowsGoThroughTheDemo(t *testing.T) {
 }
 
 func TestTheConsoleSaysWhyItKeepsSomeoneOut(t *testing.T) {
+	harness.WithoutRaceDetector(t)
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server := harness.Start(t, "--dev", "--clock-skew", "0s")
 	withoutAPI := harness.Start(t, "--issuer", issuer.Start(t).URL)
@@ -53,6 +57,8 @@ func TestTheConsoleSaysWhyItKeepsSomeoneOut(t *testing.T) {
 }
 
 func TestAPageOnAnotherOriginSyncs(t *testing.T) {
+	harness.WithoutRaceDetector(t)
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	allowed, stranger := otherOrigin(t), otherOrigin(t)
 	server := harness.Start(t, "--users-api", "--app", "notes", "--cors-origin", allowed)

@@ -17,11 +17,12 @@ import (
 
 // COUCHGATE_TEST_SCREENSHOTS names a folder that gets a picture of each page.
 func TestAnAdministratorDoesEachTaskOfTheConsole(t *testing.T) {
+	harness.WithoutRaceDetector(t)
 	t.Parallel()
 	for name, viewport := range map[string]harness.Doc{"desktop": {"width": 1280, "height": 800}, "phone": {"width": 360, "height": 740}} {
 		t.Run(name, func(t *testing.T) {
-			if name == "phone" {
-				harness.SkipOnCouchDB(t)
+			if name == "phone" && !harness.Soak() {
+				t.Skip("the same tasks in a narrow window: needs COUCHGATE_SOAK=1")
 			}
 			t.Parallel()
 			receiver, settings := startReceiver(t), filepath.Join(t.TempDir(), "couchgate.yaml")

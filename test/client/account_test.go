@@ -1,8 +1,13 @@
 package client_test
 
-import "testing"
+import (
+	"testing"
+
+	"couchgate/test/harness"
+)
 
 func TestAPasswordUserStaysSignedIn(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	runScript(t, "account.mjs", doc{}, "--dev", "--app", "jobs", "--admin-sub", "root")
 }

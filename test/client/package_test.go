@@ -40,6 +40,7 @@ func newProject(t *testing.T, installArgs ...string) (project, archive string) {
 }
 
 func TestTheBundleIsMadeFromTheSources(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	fresh := filepath.Join(t.TempDir(), "bundle.js")
 	runIn(t, harness.Root(t), "node", "client/build.mjs", fresh)

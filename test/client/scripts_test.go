@@ -64,6 +64,8 @@ func TestTheClientLosesNothingInUndoingAndResolving(t *testing.T) {
 }
 
 func TestTheClientSyncsInChromium(t *testing.T) {
+	harness.WithoutRaceDetector(t)
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	files := http.NewServeMux()
 	files.HandleFunc("/{$}", func(w http.ResponseWriter, _ *http.Request) {

@@ -58,6 +58,7 @@ func TestBackupIsOneMomentOfARunningServer(t *testing.T) {
 }
 
 func TestDevicesAheadOfARestoredBackupBringBackWhatItLacks(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server := harness.EmbeddedStore(t).Start(t, "--dev")
 	ann := server.User(t, "ann")
@@ -90,6 +91,7 @@ func TestDevicesAheadOfARestoredBackupBringBackWhatItLacks(t *testing.T) {
 }
 
 func TestAKilledBackupIsNotServedAndDoesNotBlockTheNext(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server, backup := harness.EmbeddedStore(t).Start(t, "--dev"), harness.EmbeddedStore(t)
 	ann := server.User(t, "ann")

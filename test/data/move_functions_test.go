@@ -8,6 +8,8 @@ import (
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"couchgate/test/harness"
 )
 
 func TestAnAppWithViewsAFilterAndValidationAnswersAlikeAfterTheMove(t *testing.T) {
@@ -64,6 +66,7 @@ func TestAnAppWithViewsAFilterAndValidationAnswersAlikeAfterTheMove(t *testing.T
 }
 
 func TestMoveReportsAViewThatAnswersOtherwiseInCouchDB(t *testing.T) {
+	harness.NeedCouchDB(t)
 	t.Parallel()
 	from, to, _ := newMove(t)
 	server := from.Start(t, "--dev", "--self-service", "*")

@@ -92,6 +92,7 @@ func TestChangesNothingBeforeOrAfterTheFirstStart(t *testing.T) {
 }
 
 func TestGivesTheServersOwnReasonForAToken(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	provider := startIssuer(t)
 	flags := []string{"--issuer", provider.URL, "--audience", "api", "--app", "notes", "--admin-sub", "root"}
@@ -129,6 +130,7 @@ func TestGivesTheServersOwnReasonForAToken(t *testing.T) {
 }
 
 func TestReadsATokenFromStandardInput(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	provider, store := startIssuer(t), harness.NewStore(t)
 	piped := func(text string, args ...string) harness.Result {
@@ -142,6 +144,7 @@ func TestReadsATokenFromStandardInput(t *testing.T) {
 }
 
 func TestNamesFaultsInSettingsFilesAndIssuers(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	down, store, dir := startIssuer(t), harness.NewStore(t), t.TempDir()
 	down.SetDown(true)
@@ -163,6 +166,7 @@ func TestNamesFaultsInSettingsFilesAndIssuers(t *testing.T) {
 }
 
 func TestNamesFaultsOfTheEmbeddedStore(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	store, design := harness.EmbeddedStore(t), t.TempDir()
 	file := writeFile(t, filepath.Join(store.DataDir, "couchgate.db"), strings.Repeat("not SQLite ", 100))

@@ -1,6 +1,7 @@
 package harness
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -41,8 +42,19 @@ func Binary(t testing.TB) string {
 	t.Helper()
 	path, err := build()
 	require.NoError(t, err)
+	test, _, _ := strings.Cut(t.Name(), "/")
+	if _, unwatched := withoutRaceDetector.Load(test); unwatched {
+		return cmp.Or(os.Getenv("COUCHGATE_TEST_PLAIN_BINARY"), path)
+	}
 	return path
 }
+
+// withoutRaceDetector holds the names of the tests that asked for the plain server.
+var withoutRaceDetector sync.Map
+
+// WithoutRaceDetector gives a top-level test the plain server under make test. The detector slows the
+// server several times over, and has little to find in a test of large sizes or of a page in the browser.
+func WithoutRaceDetector(t testing.TB) { withoutRaceDetector.Store(t.Name(), true) }
 
 var build = sync.OnceValues(func() (string, error) {
 	root, err := findRoot()

@@ -24,7 +24,7 @@ func NeedCouchDB(t testing.TB) {
 	}
 }
 
-// SkipOnCouchDB is for a slow test that would show nothing new on the second store. A soak runs it on both.
+// SkipOnCouchDB is for a test that would show nothing new on the second store. A soak runs it on both.
 func SkipOnCouchDB(t testing.TB) {
 	t.Helper()
 	if CouchDBURL() != "" && !Soak() {

@@ -172,6 +172,7 @@ func refusedStart(t *testing.T, store *harness.Store, flags []string) string {
 }
 
 func TestFilesThatCannotBeHonouredStopTheStart(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	store := harness.EmbeddedStore(t)
 	assert.Contains(t, refusedStart(t, store, designFlags(t, map[string]string{"bad": "{\n  views: {}\n}"})), "bad.json, line 2, column 3")

@@ -62,6 +62,7 @@ func startNginx(t *testing.T, server *harness.Server, c certificate) (url, acces
 }
 
 func TestNginxExampleKeepsFeedsAndEscapes(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server, c := harness.Start(t, "--dev", "--login-attempts", "1"), newCertificate(t)
 	url, accessLog := startNginx(t, server, c)
@@ -107,6 +108,7 @@ func readCompose(t *testing.T, name string) map[string]composeService {
 }
 
 func TestComposeFilesPublishOnLoopbackAndKeepTheirData(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	for _, name := range []string{"docker-compose.yml", "deploy/docker-compose.yml"} {
 		services := readCompose(t, name)
@@ -127,6 +129,7 @@ func TestComposeFilesPublishOnLoopbackAndKeepTheirData(t *testing.T) {
 
 // A misspelt variable would be ignored without a word.
 func TestDeploymentFilesNameRealSettings(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	help := harness.EmbeddedStore(t).Run(t, "serve", "--help").Want(0).Stdout
 	for _, name := range []string{"docker-compose.yml", "deploy/docker-compose.yml", "deploy/Dockerfile", "deploy/.env.example"} {
@@ -139,6 +142,7 @@ func TestDeploymentFilesNameRealSettings(t *testing.T) {
 }
 
 func TestExampleSettingsFileStartsAServer(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server := harness.Start(t, "--config", filepath.Join(harness.Root(t), "deploy/couchgate.yaml"),
 		"--metrics-listen=", "--jwt-secret", "so that the example's issuer is never contacted")

@@ -109,6 +109,7 @@ func wantWriteToOutliveShutdown(t *testing.T, server *harness.Server, c certific
 }
 
 func TestCleartextHTTP2(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server := harness.Start(t, "--dev", "--shutdown-timeout", "10m")
 	wantTenFeedsAndAWriteOnOneConnection(t, server.URL, certificate{})
@@ -116,6 +117,7 @@ func TestCleartextHTTP2(t *testing.T) {
 }
 
 func TestTLSServesHTTP2AndFollowsARenewal(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	first, renewed := newCertificate(t), newCertificate(t)
 	certFile, keyFile := writeFile(t, "cert.pem", first.cert), writeFile(t, "key.pem", first.key)

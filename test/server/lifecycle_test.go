@@ -88,6 +88,7 @@ func TestShutdownEndsFeedsCleanlyAndFinishesWrites(t *testing.T) {
 }
 
 func TestAHangUpStopsTheServerInOrderAndSaysSo(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	if signal.Ignored(syscall.SIGHUP) {
 		t.Skip("under nohup, the server inherits that SIGHUP is ignored")
@@ -103,6 +104,7 @@ func TestAHangUpStopsTheServerInOrderAndSaysSo(t *testing.T) {
 }
 
 func TestShutdownDoesNotWaitForEver(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server := harness.Start(t, "--dev", "--shutdown-timeout", "50ms", "--client-timeout", "1h")
 	alice := server.User(t, "alice")
@@ -121,6 +123,7 @@ func TestShutdownDoesNotWaitForEver(t *testing.T) {
 }
 
 func TestTakenPortIsNamed(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	taken := httptest.NewServer(http.NotFoundHandler())
 	defer taken.Close()
@@ -154,6 +157,7 @@ func lateCouchDB(t *testing.T, store *harness.Store) (address string, up *atomic
 }
 
 func TestOnlyHealthAnswersWhileCouchDBIsAwaited(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	store := harness.EmbeddedStore(t)
 	address, _ := lateCouchDB(t, store)

@@ -17,6 +17,7 @@ import (
 )
 
 func TestARateLimitSlowsASyncDownAndDoesNotFailIt(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	const rate = 50
 	server := harness.Start(t, "--dev", "--rate-limit", "50")
@@ -67,6 +68,7 @@ func sendAtOnce(t *testing.T, client *harness.Client, path string, count int) *c
 }
 
 func TestRateLimitIsForEachUser(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server := harness.Start(t, "--dev", "--rate-limit", "1", "--log-level", "warn")
 	greedy, modest := server.User(t, "greedy"), server.User(t, "modest")
@@ -98,6 +100,7 @@ func TestRateLimitIsForEachUser(t *testing.T) {
 }
 
 func TestAUsersRequestsPastTheLimitWaitAndAreThenJudgedAgain(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server := harness.Start(t, "--dev", "--max-requests-per-user", "1")
 	alice, root := server.User(t, "alice"), server.Admin(t, "root")
@@ -125,6 +128,7 @@ func TestAUsersRequestsPastTheLimitWaitAndAreThenJudgedAgain(t *testing.T) {
 }
 
 func TestIdleConnectionsMakeRoomAndBusyOnesStay(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server := harness.Start(t, "--dev", "--max-connections", "3", "--client-timeout", "10m")
 	alice := server.User(t, "alice")
@@ -145,6 +149,7 @@ func TestIdleConnectionsMakeRoomAndBusyOnesStay(t *testing.T) {
 }
 
 func TestStrangersShareOneCheckOfTheStore(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	store := tap.Start(t)
 	server := store.Store.Start(t, "--dev")
@@ -169,6 +174,7 @@ func TestStrangersShareOneCheckOfTheStore(t *testing.T) {
 }
 
 func TestAStrangerCannotWriteLongLogLines(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server := harness.Start(t, "--dev")
 	long := strings.Repeat("A", 30_000)

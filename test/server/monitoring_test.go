@@ -48,6 +48,7 @@ func TestEachRequestIsLoggedWithItsIDAndNoSecret(t *testing.T) {
 }
 
 func TestLogLevelAndTextFormat(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server := harness.Start(t, "--users-api", "--log-format", "text")
 	server.Client().Get(t, "/health").Want(200)
@@ -63,6 +64,7 @@ func TestLogLevelAndTextFormat(t *testing.T) {
 }
 
 func TestNoLogLevelDropsAnAuditLine(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server := harness.Start(t, "--dev", "--log-level=error")
 	server.User(t, "alice").Post(t, "/__tenants", harness.Doc{"name": "Band"}).Want(200)

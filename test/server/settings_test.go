@@ -31,6 +31,7 @@ func projectFile(t *testing.T, name string) string {
 }
 
 func TestFlagBeatsVariableBeatsFile(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	file := writeFile(t, "c.yaml", "dev: true\nbase-path: /file\napp: file\ncors-origin: https://file.test\n")
 	server := harness.NewStore(t).WithEnv("COUCHGATE_BASE_PATH=/variable", "APPLICATION_ID=one, two").
@@ -44,6 +45,7 @@ func TestFlagBeatsVariableBeatsFile(t *testing.T) {
 }
 
 func TestFileReadsTheSameHoweverItWasSaved(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	const clean = "dev: true\nadmin-sub:\n  - zoë\napp: notes\n"
 	windows := strings.ReplaceAll(clean, "\n", "\r\n")
@@ -84,6 +86,7 @@ func TestWrongSettingStopsTheStartAndCreatesNothing(t *testing.T) {
 }
 
 func TestAMisspeltVariableIsNamedInTheLog(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server := harness.NewStore(t).WithEnv("COUCHGATE_AUDIANCE=a-value", "COUCHGATE_APP=notes", "COUCHGATE_FROM=for-import").Start(t, "--issuer", issuer.Start(t).URL)
 	warnings := server.Logged("unknown_variables_ignored")
@@ -93,6 +96,7 @@ func TestAMisspeltVariableIsNamedInTheLog(t *testing.T) {
 }
 
 func TestVersionAndHelp(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	store := harness.EmbeddedStore(t)
 	assert.Regexp(t, `^couchgate \S+ \(go1\.`, store.Run(t, "version").Want(0).Stdout)
@@ -101,6 +105,7 @@ func TestVersionAndHelp(t *testing.T) {
 }
 
 func TestManualListsExactlyTheFlagsWithTheirDefaults(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	store := harness.EmbeddedStore(t)
 	rows := map[string]string{}
@@ -124,6 +129,7 @@ func TestManualListsExactlyTheFlagsWithTheirDefaults(t *testing.T) {
 }
 
 func TestBannersCommandReadsTheNewUsersTenant(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	if _, err := exec.LookPath("curl"); err != nil {
 		t.Skip("needs curl")
@@ -144,6 +150,7 @@ func TestBannersCommandReadsTheNewUsersTenant(t *testing.T) {
 }
 
 func TestTokenCommandSignsInWhileTheServerRuns(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	file := writeFile(t, "c.yaml", "FeatureFlag.usersApi: true\napp: notes\n")
 	server := harness.Start(t, "--config", file)

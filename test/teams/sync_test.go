@@ -38,6 +38,7 @@ func TestDevicesSettleAfterAnyHistory(t *testing.T) {
 }
 
 func TestLiveSyncOutlivesTenTokens(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server := harness.Start(t, "--dev", "--clock-skew", "0s")
 	assert.GreaterOrEqual(t, harness.Node(t, "expiry.mjs", doc{"url": server.URL}).Int(""), 10)

@@ -74,6 +74,7 @@ func (m *clerkMock) waitFor(t *testing.T, sub, tenant string) {
 }
 
 func TestActiveTenantIsPushedToClerk(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	provider, other, clerk := quickIssuer(t), quickIssuer(t), startClerk(t)
 	server := harness.Start(t, "--dev", "--issuer", provider.URL, "--clerk-secret-key", clerkKey, "--clerk-api-url", clerk.URL,

@@ -11,6 +11,7 @@ import (
 )
 
 func TestCommandsSayWhenTheyCreateAStore(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	const notice = "Creating a new store"
 	for _, command := range [][]string{{"token", "--sub", "ann"}, {"apikey", "create", "--name", "ci"}} {
@@ -38,6 +39,7 @@ func TestListingOrRevokingKeysCreatesNoDeployment(t *testing.T) {
 }
 
 func TestCommandsRefuseValuesThatWouldBeIgnored(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	store := harness.EmbeddedStore(t)
 	for want, command := range map[string][]string{

@@ -15,6 +15,7 @@ import (
 )
 
 func TestProviderThatIsDownAtTheStartGives503UntilItIsBack(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	provider := quickIssuer(t)
 	provider.SetDown(true)
@@ -30,6 +31,7 @@ func TestProviderThatIsDownAtTheStartGives503UntilItIsBack(t *testing.T) {
 }
 
 func TestValidUsersWorkThroughOutagesRotationsAndAFloodOfUnknownKeys(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	provider := quickIssuer(t)
 	started := time.Now()
@@ -97,6 +99,7 @@ func TestValidUsersWorkThroughOutagesRotationsAndAFloodOfUnknownKeys(t *testing.
 }
 
 func TestWithdrawnKeyEndsCachedTokens(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	provider := quickIssuer(t)
 	server := harness.Start(t, "--issuer", provider.URL, "--app", "notes")
@@ -111,6 +114,7 @@ func TestWithdrawnKeyEndsCachedTokens(t *testing.T) {
 }
 
 func TestLiveSyncOutlivesAKeyThatCannotBeFetchedYet(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	provider := quickIssuer(t)
 	server := harness.Start(t, "--issuer", provider.URL, "--app", "notes")

@@ -33,6 +33,7 @@ func mint(t *testing.T, store *harness.Store, args ...string) string {
 }
 
 func TestDevTokensAreWorthlessWithoutDev(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	provider := quickIssuer(t)
 	server := harness.Start(t, "--dev", "--issuer", provider.URL)
@@ -56,6 +57,7 @@ func TestDevTokensAreWorthlessWithoutDev(t *testing.T) {
 }
 
 func TestDevTokenRefusesASubjectThatCouldNotSignIn(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server := harness.Start(t, "--dev")
 	for _, sub := range []string{"", "a\nb", strings.Repeat("x", 513)} {
@@ -92,6 +94,7 @@ func TestTokenCommandSignsForEveryInstanceOfItsStore(t *testing.T) {
 }
 
 func TestExchangeAddsTheClaimAndNothingElse(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	provider := quickIssuer(t)
 	server := harness.Start(t, "--config", issuersFile(t, doc{"name": "corp", "url": provider.URL, "id-prefix": "corp:"}))

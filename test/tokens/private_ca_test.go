@@ -14,6 +14,7 @@ import (
 )
 
 func TestAPrivateCertificateAuthorityIsTrustedThroughSSLCertFile(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	if runtime.GOOS != "linux" {
 		t.Skip("the manual promises this on Linux only")

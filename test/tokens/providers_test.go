@@ -38,6 +38,7 @@ func claimsOf(t *testing.T, token string) (claims doc) {
 }
 
 func TestSevenProvidersTokenShapes(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	const (
 		uuid     = "0b7e3c1e-52a4-4f0e-9d3b-6a1f6f1c2d90"
@@ -219,6 +220,7 @@ func TestSameSubjectOfTwoIssuersIsNeverOneUser(t *testing.T) {
 }
 
 func TestSameUIDOfTwoFirebaseTenantsIsNeverOneUser(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	const project = "https://securetoken.google.com/my-project"
 	google := quickIssuer(t)
@@ -244,6 +246,7 @@ func TestSameUIDOfTwoFirebaseTenantsIsNeverOneUser(t *testing.T) {
 }
 
 func TestOverlappingPrefixesStopTheStart(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	file := issuersFile(t,
 		doc{"name": "a", "url": "a", "jwt-secret": "a", "id-prefix": "x-"},

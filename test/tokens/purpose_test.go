@@ -28,6 +28,7 @@ func wantVerdict(t *testing.T, server *harness.Server, token, reason string, wha
 }
 
 func TestATokenForAnotherAppDoesNotSignIn(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	const app = "https://app.example.com"
 	provider := quickIssuer(t)
@@ -55,6 +56,7 @@ func TestATokenForAnotherAppDoesNotSignIn(t *testing.T) {
 }
 
 func TestATokenWithAnAudienceNeedsASetting(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	unset, open := quickIssuer(t), quickIssuer(t)
 	server := harness.Start(t, "--issuer", unset.URL, "--config", issuersFile(t, doc{"name": "open", "url": open.URL, "id-prefix": "open:", "audience": "*"}))
@@ -68,6 +70,7 @@ func TestATokenWithAnAudienceNeedsASetting(t *testing.T) {
 }
 
 func TestOnlyAccessTokensAndIDTokensSignIn(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	const secret = "a secret that is longer than thirty-two bytes"
 	server := harness.Start(t, "--issuer", "provider", "--jwt-secret", secret, "--audience", "app")
@@ -101,6 +104,7 @@ func TestOnlyAccessTokensAndIDTokensSignIn(t *testing.T) {
 }
 
 func TestATokenMustMeetEveryRequiredClaim(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	provider := quickIssuer(t)
 	server := harness.Start(t, "--issuer", provider.URL, "--require-claim", "sid,scp=sync", "--require-claim", "https://example.com/team=red wing",

@@ -27,6 +27,7 @@ func me(t *testing.T, server *harness.Server, token string) *harness.Reply {
 }
 
 func TestBadTokensGet401WithTheReasonAndChangeNothing(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	provider, stranger := issuer.Start(t), issuer.Start(t)
 	server := harness.Start(t, "--app", "notes", "--issuer", provider.URL, "--audience", "api", "--admin-sub", "root", "--log-level", "debug")
@@ -80,6 +81,7 @@ func TestBadTokensGet401WithTheReasonAndChangeNothing(t *testing.T) {
 }
 
 func TestTokenSizeAndClockSkewAreSettings(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	provider := quickIssuer(t)
 	server := harness.Start(t, "--issuer", provider.URL, "--app", "notes", "--max-token-size", "64KiB", "--clock-skew", "10m")
@@ -93,6 +95,7 @@ func TestTokenSizeAndClockSkewAreSettings(t *testing.T) {
 
 // A feed that ended at exp, while the token still passes, would make PouchDB ask again and again without a pause.
 func TestFeedEndsWhenItsTokenStopsWorking(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	provider := quickIssuer(t)
 	server := harness.Start(t, "--issuer", provider.URL, "--app", "notes", "--clock-skew", "1m")

@@ -56,6 +56,7 @@ func (s *signUps) provision(t *testing.T, email string) string {
 }
 
 func TestClosedSignUpKeepsNewcomersOutAndUsersIn(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	s := startWithPolicy(t, "--sign-up", "open")
 	ann := s.person("ann", "")
 	team := ann.Post(t, "/__tenants", doc{"name": "Team"}).Want(200).String("_id")
@@ -127,6 +128,7 @@ func TestInvitedSignUp(t *testing.T) {
 }
 
 func TestSignUpDomains(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	s := startWithPolicy(t, "--sign-up-domain", "@Example.com,kiosk.org")
 	for _, address := range []string{"a@example.org", "a@sub.example.com", "a@notexample.com", "a@example.com.evil.org", "example.com@evil.org", "a@\u212Aiosk.org"} {
 		s.wantNoSync(t, "domain of your email", s.person("stranger", address))
@@ -142,6 +144,7 @@ func TestSignUpDomains(t *testing.T) {
 }
 
 func TestABadSignUpPolicyStopsTheStart(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	for _, bad := range [][2]string{{"--sign-up", "invite"}, {"--sign-up-domain", "*.example.com"}, {"--sign-up-domain", "ann@example.com"}, {"--sign-up-domain", ""}} {
 		assert.Contains(t, harness.EmbeddedStore(t).Run(t, "serve", "--dev", bad[0], bad[1]).Want(2).Stderr, bad[0])

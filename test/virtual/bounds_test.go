@@ -13,6 +13,7 @@ import (
 )
 
 func TestWhatAUserCanMakeTheRegistryKeep(t *testing.T) {
+	harness.WithoutRaceDetector(t)
 	t.Parallel()
 	store := tap.Start(t)
 	server := store.Store.Start(t, "--dev", "--max-tenants-per-user", "2")
