@@ -13,7 +13,6 @@ import (
 
 	"couchgate/internal/config"
 	"couchgate/internal/metrics"
-	"couchgate/internal/protocol/socket"
 )
 
 const (
@@ -76,7 +75,6 @@ func listen(flag string, server *http.Server, maxConnections int, logger *slog.L
 	if err != nil {
 		return nil, fmt.Errorf("%w; choose another address with %s", err, flag)
 	}
-	port = socket.Listener(port)
 	l := &listener{server: server, addr: port.Addr(), secure: server.TLSConfig != nil, done: make(chan struct{})}
 	server.IdleTimeout = idleTimeout
 	server.ErrorLog = newErrorLog(logger)

@@ -2,7 +2,6 @@ package couch
 
 import (
 	"cmp"
-	"context"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -17,14 +16,12 @@ import (
 	"golang.org/x/sync/singleflight"
 
 	"couchgate/internal/protocol/apierr"
-	"couchgate/internal/protocol/socket"
 )
 
 const (
 	// maxConnections is a last bound, above the sum of the queues that requests pass first. Waiting feeds come on top.
-	maxConnections    = 120
-	maxIdleInPool     = 48
-	maxIdleBesidePool = 16
+	maxConnections     = 120
+	maxIdleConnections = 64
 	// longURL is the length from which CouchDB, as it is installed, cannot read a request line.
 	longURL = 8000
 )
@@ -36,8 +33,6 @@ type link struct {
 	inProcess bool
 	// feeds never reuses a connection, since CouchDB can send stray bytes after a feed that timed out.
 	requests, feeds http.RoundTripper
-	// pool, unless nil, takes most of the requests.
-	pool *pool
 	// timeout is how long the store may stay silent.
 	timeout time.Duration
 	pings   singleflight.Group
@@ -51,30 +46,18 @@ func newLink(root *url.URL, opts Options) *link {
 		l.inProcess, l.requests, l.feeds, l.close = true, opts.Transport, opts.Transport, func() {}
 		return l
 	}
-	dialer := newBoundedDialer(maxConnections, l.timeout)
+	dialer := &net.Dialer{Timeout: min(l.timeout, 5*time.Second), KeepAlive: 15 * time.Second}
 	requests := &http.Transport{
-		DialContext: func(ctx context.Context, _, address string) (net.Conn, error) {
-			conn, err := dialer.dial(ctx, address)
-			if err != nil {
-				return nil, err
-			}
-			return conn, nil
-		},
+		DialContext:         dialer.DialContext,
 		TLSHandshakeTimeout: dialer.Timeout,
 		MaxConnsPerHost:     maxConnections,
-		MaxIdleConnsPerHost: maxIdleInPool + maxIdleBesidePool,
+		MaxIdleConnsPerHost: maxIdleConnections,
 		IdleConnTimeout:     l.timeout / 2,
 		DisableCompression:  true,
 		ReadBufferSize:      16 << 10,
 		WriteBufferSize:     16 << 10,
 	}
 	l.requests, l.close = requests, requests.CloseIdleConnections
-	if root.Scheme == "http" && socket.Supported {
-		l.pool = &pool{address: net.JoinHostPort(root.Hostname(), cmp.Or(root.Port(), "80")), dialer: dialer, idleTimeout: l.timeout}
-		requests.MaxIdleConnsPerHost = maxIdleBesidePool
-		dialer.closeIdle = func() { l.pool.closeIdle(0) }
-		l.close = func() { l.pool.closeIdle(0); requests.CloseIdleConnections() }
-	}
 	l.feeds = &http.Transport{
 		DialContext:         dialer.DialContext,
 		TLSHandshakeTimeout: dialer.Timeout,
@@ -98,12 +81,9 @@ func (l *link) send(req *http.Request, cookie []string) (*http.Response, error) 
 	start := time.Now()
 	var resp *http.Response
 	var err error
-	switch {
-	case name == "feed" || l.inProcess:
+	if name == "feed" || l.inProcess {
 		resp, err = l.feeds.RoundTrip(out)
-	case l.pool != nil && fitsPool(out) && out.Context().Value(longQueryKey{}) == nil:
-		resp, err = l.pool.RoundTrip(out)
-	default:
+	} else {
 		resp, err = l.roundTripWithIdleTimeout(out)
 	}
 	if l.observe != nil {
