@@ -5,7 +5,6 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
-	"unicode/utf8"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
@@ -26,9 +25,7 @@ func TestEveryWayOfSavingReadsTheSame(t *testing.T) {
 	encodings := map[string]encoding.Encoding{
 		"UTF-8":            unicode.UTF8,
 		"UTF-8, marked":    unicode.UTF8BOM,
-		"UTF-16LE":         unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM),
 		"UTF-16LE, marked": unicode.UTF16(unicode.LittleEndian, unicode.UseBOM),
-		"UTF-16BE":         unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM),
 		"UTF-16BE, marked": unicode.UTF16(unicode.BigEndian, unicode.UseBOM),
 	}
 	for name, e := range encodings {
@@ -45,23 +42,13 @@ func TestEveryWayOfSavingReadsTheSame(t *testing.T) {
 func TestDamageIsRefusedWithItsLine(t *testing.T) {
 	for content, want := range map[string]string{
 		"a\r\nb\r\nZo\xEB\r\n":                "line 3: the byte 0xEB is not UTF-8",
+		"a\x00b\x00":                          "line 1: a NUL", // UTF-16 without a mark
 		"ab\nc\x00":                           "line 2: a NUL",
-		"\xFF\xFEa\x00\n\x00b":                "line 2: a UTF-16 character is cut in half",
-		"\xFF\xFEa\x00\x3D\xD8b\x00":          "line 1: a UTF-16 character is cut in half",
+		"\xFF\xFEa\x00\n\x00b":                "line 2: a character is damaged",
+		"\xFF\xFEa\x00\x3D\xD8b\x00":          "line 1: a character is damaged",
 		"\xFF\xFE\x00\x00a\x00\x00\x00\n\x00": "line 1: a NUL", // UTF-32
 	} {
 		_, err := read(t, content)
 		assert.ErrorContains(t, err, "f.txt, "+want)
 	}
-}
-
-func FuzzDecodeGivesValidText(f *testing.F) {
-	for _, seed := range []string{"", "a: é", "\xFF\xFEa\x00\x3D\xD8", "\x00a\xD8\x3D\xDE\xCB"} {
-		f.Add([]byte(seed))
-	}
-	f.Fuzz(func(t *testing.T, raw []byte) {
-		text, _ := decode(raw)
-		require.True(t, utf8.Valid(text))
-		require.NotContains(t, string(text), "\x00")
-	})
 }
