@@ -2,6 +2,7 @@ package registry
 
 import (
 	"context"
+	"strings"
 
 	"couchgate/internal/ident"
 	"couchgate/internal/registry/records"
@@ -23,17 +24,17 @@ func (r *Registry) BindCheckpoint(ctx context.Context, id string, user ident.Use
 		return tenant, err
 	}
 	bound, err := r.bindings.Local(ctx, id)
-	if err == nil && bound == nil {
-		// Format 1 stored bindings as ordinary records, which still count.
-		bound, err = r.bindings.Load(ctx, id)
-	}
 	if err != nil {
 		return "", err
 	}
 	if bound != nil && bound.Tenant != tenant {
 		return bound.Tenant, nil
 	}
-	return tenant, r.bindings.add(ctx, owner, id, func(ctx context.Context) error {
+	return tenant, r.bind(ctx, owner, id, tenant)
+}
+
+func (r *Registry) bind(ctx context.Context, owner, id string, tenant ident.TenantID) error {
+	return r.bindings.add(ctx, owner, id, func(ctx context.Context) error {
 		return r.bindings.PutLocal(ctx, id, &binding{Tenant: tenant})
 	})
 }
@@ -44,13 +45,17 @@ func checkpointOwner(tenant ident.TenantID, user ident.UserID) string {
 
 // forgetCheckpoints deletes the bindings of a purged tenant.
 func (r *Registry) forgetCheckpoints(ctx context.Context, tenant ident.TenantID) error {
-	if err := r.bindings.removeAll(ctx, digest(string(tenant))); err != nil {
-		return err
-	}
-	return r.bindings.Each(ctx, "", func(ofFormat1 *binding) error {
-		if ofFormat1.Tenant != tenant {
-			return nil
+	return r.bindings.removeAll(ctx, digest(string(tenant)))
+}
+
+// moveBindingsToLocals turns format 1's bindings, which are ordinary records, into _local ones.
+// They name no user, so each is listed under its own id, where no limit pushes it out and a purge of its tenant finds it.
+func moveBindingsToLocals(ctx context.Context, r *Registry) error {
+	return r.bindings.Each(ctx, "", func(old *binding) error {
+		id := strings.TrimPrefix(old.DocID, r.bindings.DocID(""))
+		if err := r.bind(ctx, checkpointOwner(old.Tenant, ident.UserID(old.DocID)), id, old.Tenant); err != nil {
+			return err
 		}
-		return ignoreStale(r.bindings.Delete(ctx, ofFormat1))
+		return ignoreStale(r.bindings.Delete(ctx, old))
 	})
 }

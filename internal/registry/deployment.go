@@ -24,6 +24,7 @@ func migrations() []func(context.Context, *Registry) error {
 		// Format 2 only adds fields and kinds of record, so nothing is rewritten. The number keeps out
 		// a release that would ignore what they restrict: groups, rules, quotas, suspensions and the scope of an API key.
 		func(context.Context, *Registry) error { return nil },
+		moveBindingsToLocals,
 	}
 }
 
