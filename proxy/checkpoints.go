@@ -6,7 +6,7 @@ import (
 	"crypto/sha256"
 	"encoding/base64"
 	"encoding/json"
-	"io"
+	"errors"
 	"net/http"
 	"net/url"
 	"regexp"
@@ -118,14 +118,13 @@ func readLocals(ctx context.Context, calls []localCall) ([]*wholeReply, error) {
 	for i, call := range calls {
 		keys[i] = call.id
 	}
-	request, _ := json.Marshal(map[string][]string{"keys": keys}) // Strings cannot fail.
 	var found struct {
 		Rows []struct {
 			Key, Error string
 			Doc        json.RawMessage
 		}
 	}
-	status, err := calls[0].db.callJSON(ctx, http.MethodPost, "/_local_docs?include_docs=true", request, &found)
+	status, err := calls[0].db.postBatch(ctx, "/_local_docs?include_docs=true", map[string][]string{"keys": keys}, &found)
 	if status != http.StatusOK || len(found.Rows) != len(calls) {
 		return nil, err
 	}
@@ -158,7 +157,7 @@ func writeLocals(ctx context.Context, calls []localCall) ([]*wholeReply, error) 
 		ID  string `json:"id"`
 		Rev string `json:"rev"`
 	}
-	status, err := calls[0].db.callJSON(ctx, http.MethodPost, "/_bulk_docs", request, &rows)
+	status, err := calls[0].db.postBatch(ctx, "/_bulk_docs", json.RawMessage(request), &rows)
 	if status == 0 || len(rows) != len(sent) {
 		return nil, err
 	}
@@ -187,23 +186,19 @@ func localReply(status int, body, document []byte) *wholeReply {
 	return &wholeReply{status: status, header: http.Header{"Content-Type": jsonType, "Etag": {etag}}, body: append(body, '\n')}
 }
 
-// callJSON makes a request of our own as the member, and decodes the reply. The status is 0 unless that is a success of a bounded size.
-func (db database) callJSON(ctx context.Context, method, target string, body []byte, reply any) (status int, err error) {
-	req, err := http.NewRequestWithContext(ctx, method, db.path+target, bytes.NewReader(body))
-	if err != nil {
+// postBatch decodes the reply to a batch. The status is 0 unless that is a success of a bounded size.
+func (db database) postBatch(ctx context.Context, target string, body, reply any) (status int, err error) {
+	resp, err := couch.Open(ctx, db, http.MethodPost, db.path+target, body)
+	if _, refused := errors.AsType[*couch.Refusal](err); refused {
+		return 0, nil
+	} else if err != nil {
 		return 0, err
 	}
-	req.Header = http.Header{"Accept": jsonType, "Content-Type": jsonType}
-	resp, err := db.send(req, couch.AsMember)
-	if err != nil {
-		return 0, err
-	}
-	defer resp.Body.Close()
-	text, err := io.ReadAll(io.LimitReader(resp.Body, maxCheckpointReply))
-	if err != nil {
+	text, err := couch.ReadAll(resp, maxCheckpointReply)
+	if err != nil && !errors.Is(err, couch.ErrTooLong) {
 		return 0, apierr.Unavailable("the store", err)
 	}
-	if resp.StatusCode >= http.StatusMultipleChoices || json.Unmarshal(text, reply) != nil {
+	if json.Unmarshal(text, reply) != nil {
 		return 0, nil
 	}
 	return resp.StatusCode, nil

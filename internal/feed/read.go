@@ -15,12 +15,8 @@ import (
 	"couchgate/internal/store/couch"
 )
 
-const (
-	// maxShared is the largest answer that is kept in memory and shared. Each client streams a larger one for itself.
-	maxShared = 256 << 10
-	// maxRefusal bounds the body of an error from the store.
-	maxRefusal = 64 << 10
-)
+// maxShared is the largest answer that is kept in memory and shared. Each client streams a larger one for itself.
+const maxShared = 256 << 10
 
 // request is one read of a database's changes. Feeds with equal requests can share its answer.
 type request struct {
@@ -123,36 +119,23 @@ func fetch(ctx context.Context, transport http.RoundTripper, path, query string,
 	if post.sent {
 		method, content = http.MethodPost, strings.NewReader(post.body)
 	}
-	out, err := http.NewRequestWithContext(ctx, method, path, content)
+	out, err := couch.NewRequest(ctx, method, path, content)
 	if err != nil {
 		return nil, err
 	}
 	out.URL.RawQuery = query
-	out.Header.Set("Accept", "application/json")
-	if post.contentType != "" {
-		out.Header.Set("Content-Type", post.contentType)
+	if out.Header.Set("Content-Type", post.contentType); post.contentType == "" {
+		out.Header.Del("Content-Type")
 	}
-	reply, err := transport.RoundTrip(out)
-	if err != nil {
-		return nil, storeFailed(err)
-	}
-	if reply.StatusCode == http.StatusOK {
+	reply, err := couch.Send(transport, out)
+	if err == nil {
 		return reply.Body, nil
 	}
-	defer reply.Body.Close()
-	return nil, refusalOf(reply.StatusCode, reply.Body)
-}
-
-func refusalOf(status int, body io.Reader) error {
-	text, err := io.ReadAll(io.LimitReader(body, maxRefusal))
-	if err != nil {
-		return storeFailed(err)
+	r, refused := errors.AsType[*couch.Refusal](err)
+	if refused && r.Status >= http.StatusBadRequest && r.Status < http.StatusBadGateway && json.Valid(r.Body) {
+		return nil, &refusal{status: r.Status, body: r.Body}
 	}
-	refused := &refusal{status: status, body: text}
-	if status >= http.StatusBadGateway || status < http.StatusBadRequest || !json.Valid(text) {
-		return storeFailed(errors.New(refused.Error()))
-	}
-	return refused
+	return nil, storeFailed(err)
 }
 
 func storeFailed(cause error) error {

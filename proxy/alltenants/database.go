@@ -4,8 +4,8 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
-	"io"
 	"math"
 	"net/http"
 	"strings"
@@ -15,9 +15,6 @@ import (
 	"couchgate/internal/protocol/jsonscan"
 	"couchgate/internal/store/couch"
 )
-
-// maxErrorSize bounds what is read of the store's error.
-const maxErrorSize = 4096
 
 // database is one tenant's database in one query.
 type database struct {
@@ -29,26 +26,17 @@ type database struct {
 
 // query sends a request, a POST if it has a body, and passes the reply's rows on one at a time.
 func (db database) query(ctx context.Context, target string, body []byte) (rows int, bookmark json.RawMessage, err error) {
-	method, content := http.MethodGet, io.Reader(nil)
+	method, content := http.MethodGet, any(nil)
 	if body != nil {
 		method, content = http.MethodPost, bytes.NewReader(body)
 	}
-	request, err := http.NewRequestWithContext(ctx, method, couch.Path(db.upstream)+target, content)
-	if err != nil {
-		return 0, nil, err
-	}
-	request.Header.Set("Accept", "application/json")
-	request.Header.Set("Content-Type", "application/json")
-	response, err := db.store.Transport(couch.AsMember).RoundTrip(request)
-	if err != nil {
+	response, err := couch.Open(ctx, db.store.Transport(couch.AsMember), method, couch.Path(db.upstream)+target, content)
+	if refusal, ok := errors.AsType[*couch.Refusal](err); ok {
+		return 0, nil, apierr.New(refusal.Status, refusal.Code, "%s", strings.ReplaceAll(refusal.Reason, db.upstream, db.app))
+	} else if err != nil {
 		return 0, nil, err
 	}
 	defer response.Body.Close()
-	if response.StatusCode != http.StatusOK {
-		var refusal struct{ Error, Reason string }
-		_ = json.NewDecoder(io.LimitReader(response.Body, maxErrorSize)).Decode(&refusal) // The status says enough without it.
-		return 0, nil, apierr.New(response.StatusCode, refusal.Error, "%s", strings.ReplaceAll(refusal.Reason, db.upstream, db.app))
-	}
 	if rows, bookmark, err = db.relayRows(jsonscan.New(response.Body)); err != nil {
 		return 0, nil, apierr.New(http.StatusBadGateway, "incomplete", "the store's reply broke off after %d rows: %.200s", rows, err.Error())
 	}

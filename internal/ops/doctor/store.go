@@ -1,11 +1,11 @@
 package doctor
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"log/slog"
 	"net/http"
@@ -47,24 +47,18 @@ func (r readOnlyStore) RoundTrip(request *http.Request) (*http.Response, error) 
 	return r.transport.RoundTrip(request)
 }
 
-// get decodes a 200 into reply. Any other status is returned with an error.
+// get decodes a success into reply. Any other status is returned with an error.
 func (r readOnlyStore) get(ctx context.Context, path string, reply any) (status int, err error) {
 	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
 	defer cancel()
-	request, err := http.NewRequestWithContext(ctx, http.MethodGet, r.root+path, nil)
-	if err != nil {
+	response, err := couch.Open(ctx, r, http.MethodGet, r.root+path, nil)
+	if refusal, ok := errors.AsType[*couch.Refusal](err); ok {
+		return refusal.Status, fmt.Errorf("GET %s answered %d", path, refusal.Status)
+	} else if err != nil {
 		return 0, err
 	}
-	request.Header.Set("Accept", "application/json")
-	response, err := r.RoundTrip(request)
-	if err != nil {
-		return 0, err
-	}
-	defer response.Body.Close()
-	if response.StatusCode != http.StatusOK {
-		return response.StatusCode, fmt.Errorf("GET %s answered %d", path, response.StatusCode)
-	}
-	if err := json.NewDecoder(io.LimitReader(response.Body, 64<<20)).Decode(reply); err != nil {
+	text, err := couch.ReadAll(response, 64<<20)
+	if err = cmp.Or(err, json.Unmarshal(text, reply)); err != nil {
 		return response.StatusCode, fmt.Errorf("GET %s did not answer as CouchDB does: %w", path, err)
 	}
 	return response.StatusCode, nil

@@ -60,7 +60,7 @@ func (l *link) roundTripWithIdleTimeout(req *http.Request) (*http.Response, erro
 // answersPing reports whether the store is serving. Callers at the same moment share one request.
 func (l *link) answersPing() bool {
 	_, err, _ := l.pings.Do("", func() (any, error) {
-		ping, err := newRequest(context.Background(), http.MethodGet, "/_up", nil)
+		ping, err := NewRequest(context.Background(), http.MethodGet, "/_up", nil)
 		if err != nil {
 			return nil, err
 		}

@@ -146,7 +146,7 @@ func refusedUnread(resp *http.Response, err error) bool {
 func (l *link) checkPathsArriveUnchanged(req *http.Request, cookie []string) (*http.Response, error) {
 	database, _, _ := strings.Cut(strings.TrimLeft(req.URL.EscapedPath(), "/"), "/")
 	// As it is, this names a missing document. Resolved, it names the database.
-	probe, err := newRequest(req.Context(), http.MethodGet, "/"+database+"/"+rand.Text()+"%2F..%2F", nil)
+	probe, err := NewRequest(req.Context(), http.MethodGet, "/"+database+"/"+rand.Text()+"%2F..%2F", nil)
 	if err != nil {
 		return nil, err
 	}

@@ -156,7 +156,7 @@ func (s *session) signIn(ctx context.Context) (*loginResult, error) {
 }
 
 func (s *session) login(ctx context.Context, user *account) (*loginResult, error) {
-	req, err := newRequest(ctx, http.MethodPost, "/_session", map[string]string{"name": user.name, "password": user.password})
+	req, err := NewRequest(ctx, http.MethodPost, "/_session", map[string]string{"name": user.name, "password": user.password})
 	if err != nil {
 		return nil, err
 	}
@@ -195,7 +195,7 @@ func (s *session) login(ctx context.Context, user *account) (*loginResult, error
 
 // recognised asks the store whether it still accepts the cookie.
 func (s *session) recognised(ctx context.Context, t *loginResult) (bool, error) {
-	req, err := newRequest(ctx, http.MethodGet, "/_session", nil)
+	req, err := NewRequest(ctx, http.MethodGet, "/_session", nil)
 	if err != nil {
 		return false, err
 	}

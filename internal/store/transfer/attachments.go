@@ -69,13 +69,13 @@ type StreamedRevision struct {
 
 // OpenRevision starts to read a revision that has attachments. The caller must close it.
 func (d Database) OpenRevision(ctx context.Context, id, rev string) (*StreamedRevision, error) {
-	get, err := d.request(ctx, http.MethodGet,
-		couch.DocumentPath(id)+"?revs=true&attachments=true&att_encoding_info=true&rev="+url.QueryEscape(rev), nil)
+	get, err := couch.NewRequest(ctx, http.MethodGet,
+		couch.Path(d.Name)+couch.DocumentPath(id)+"?revs=true&attachments=true&att_encoding_info=true&rev="+url.QueryEscape(rev), nil)
 	if err != nil {
 		return nil, err
 	}
 	get.Header.Set("Accept", "multipart/related")
-	resp, err := d.send(get)
+	resp, err := d.named(couch.Send(d.Transport, get))
 	if err != nil {
 		return nil, fmt.Errorf("%w of %q: %w", errSource, id, err)
 	}
@@ -146,13 +146,13 @@ func (d Database) putMultipart(ctx context.Context, revision Revision, next func
 	// After an early refusal the transport may still be reading the body, while our caller goes on with its source.
 	body := &stoppableReader{content: io.MultiReader(pieces...)}
 	defer body.stop()
-	put, err := d.request(ctx, http.MethodPut, couch.DocumentPath(revision.ID)+"?new_edits=false", body)
+	put, err := couch.NewRequest(ctx, http.MethodPut, couch.Path(d.Name)+couch.DocumentPath(revision.ID)+"?new_edits=false", body)
 	if err != nil {
 		return err
 	}
 	put.ContentLength = length
 	put.Header.Set("Content-Type", `multipart/related; boundary="`+boundary+`"`)
-	written, err := d.send(put)
+	written, err := d.named(couch.Send(d.Transport, put))
 	if err != nil {
 		return err
 	}

@@ -3,12 +3,9 @@
 package transfer
 
 import (
-	"bytes"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
 	"strings"
 	"time"
@@ -28,9 +25,7 @@ type Database struct {
 // Refusal is a server's answer that is no success.
 type Refusal struct {
 	Database string
-	Status   int
-	Code     string `json:"error"`
-	Reason   string `json:"reason"`
+	couch.Refusal
 }
 
 func (r *Refusal) Error() string {
@@ -67,14 +62,7 @@ func (d Database) Call(ctx context.Context, method, path string, body, reply any
 	if err != nil {
 		return err
 	}
-	defer resp.Body.Close()
-	if reply != nil {
-		if err := json.NewDecoder(resp.Body).Decode(reply); err != nil {
-			return d.unreadable(err)
-		}
-	}
-	_, _ = io.Copy(io.Discard, resp.Body) // Only so that the connection is kept.
-	return nil
+	return d.unreadable(couch.Decode(resp, reply))
 }
 
 // SetRevsLimit writes the limit only if it differs: on a cluster that write waits for every replica, also for one that is down.
@@ -87,7 +75,7 @@ func (d Database) SetRevsLimit(ctx context.Context, limit int) error {
 }
 
 // ErrTooLong says that a reply is longer than its reader will hold in memory.
-var ErrTooLong = errors.New("the reply is too long")
+var ErrTooLong = couch.ErrTooLong
 
 // Fetch is Call for a reply that is wanted as it is. It fails with ErrTooLong past limit bytes.
 func (d Database) Fetch(ctx context.Context, method, path string, body any, limit int64) (string, error) {
@@ -95,67 +83,33 @@ func (d Database) Fetch(ctx context.Context, method, path string, body any, limi
 	if err != nil {
 		return "", err
 	}
-	defer resp.Body.Close()
-	var reply bytes.Buffer // It doubles as it grows, where a strings.Builder would copy a long reply many times.
-	length, err := reply.ReadFrom(io.LimitReader(resp.Body, limit+1))
-	if length > limit {
-		err = ErrTooLong
-	}
-	if err != nil {
-		return "", d.unreadable(err)
-	}
-	return reply.String(), nil
+	reply, err := couch.ReadAll(resp, limit)
+	return string(reply), d.unreadable(err)
 }
 
 func (d Database) open(ctx context.Context, method, path string, body any) (*http.Response, error) {
-	var content io.Reader
-	if body != nil {
-		encoded, raw := body.(json.RawMessage)
-		if !raw {
-			var err error
-			if encoded, err = json.Marshal(body); err != nil {
-				return nil, err
-			}
-		}
-		content = bytes.NewReader(encoded)
-	}
-	req, err := d.request(ctx, method, path, content)
-	if err != nil {
-		return nil, err
-	}
-	return d.send(req)
+	return d.named(couch.Open(ctx, d.Transport, method, couch.Path(d.Name)+path, body))
 }
 
-func (d Database) request(ctx context.Context, method, path string, body io.Reader) (*http.Request, error) {
-	req, err := http.NewRequestWithContext(ctx, method, couch.Path(d.Name)+path, body)
-	if err != nil {
-		return nil, err
-	}
-	req.Header.Set("Accept", "application/json")
-	req.Header.Set("Content-Type", "application/json")
-	return req, nil
-}
-
-func (d Database) send(req *http.Request) (*http.Response, error) {
-	resp, err := d.Transport.RoundTrip(req)
-	if err != nil {
-		// An operator may see the cause that clients are spared.
-		if hidden, ok := errors.AsType[*apierr.Error](err); ok && hidden.Cause != nil {
-			err = hidden.Cause
-		}
-		return nil, fmt.Errorf("reaching the database %q: %w", d.Name, err)
-	}
-	if resp.StatusCode < http.StatusMultipleChoices {
+// named adds the database's name to the error of a call.
+func (d Database) named(resp *http.Response, err error) (*http.Response, error) {
+	if err == nil {
 		return resp, nil
 	}
-	defer resp.Body.Close()
-	refusal := new(Refusal)
-	_ = json.Unmarshal(couch.Peek(resp), refusal) // A proxy in between may answer in HTML.
-	refusal.Database, refusal.Status = d.Name, resp.StatusCode
-	return nil, refusal
+	if refusal, ok := errors.AsType[*couch.Refusal](err); ok {
+		return nil, &Refusal{d.Name, *refusal}
+	}
+	// An operator may see the cause that clients are spared.
+	if hidden, ok := errors.AsType[*apierr.Error](err); ok && hidden.Cause != nil {
+		err = hidden.Cause
+	}
+	return nil, fmt.Errorf("reaching the database %q: %w", d.Name, err)
 }
 
 func (d Database) unreadable(cause error) error {
+	if cause == nil {
+		return nil
+	}
 	return fmt.Errorf("reading an answer of the database %q: %w", d.Name, cause)
 }
 
