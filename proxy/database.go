@@ -38,11 +38,10 @@ type database struct {
 	databaseKey
 	proxy          *Proxy
 	upstream, path string
-	crowd          *crowd
 }
 
 func (p *Proxy) newDatabase(key databaseKey, upstream string) *database {
-	return &database{key, p, upstream, couch.Path(upstream), new(crowd)}
+	return &database{key, p, upstream, couch.Path(upstream)}
 }
 
 // open returns a prepared database. Requests that arrive together share the preparation.

@@ -78,20 +78,12 @@ func (p *Proxy) respond(dr *dbRequest, db *database, resp *http.Response) (err e
 // exchange gets the store's reply, in a request of its own or in one that is shared with other callers.
 func (p *Proxy) exchange(dr *dbRequest, call batchedCall, body *requestBody) (*http.Response, error) {
 	send := func(req *http.Request) (*http.Response, error) { return call.db.send(req, call.as) }
-	if isCheckpointWork(dr) {
-		if err := call.db.crowd.wait(call.req.Context()); err != nil {
-			return nil, err
-		}
-	}
 	switch {
 	case dr.grant.Action == acl.UseOwnLocal:
 		return p.sendLocal(call.db, call.req, ownLocalPrefix(dr.caller.User)+dr.grant.LocalID, body)
 	case dr.grant.LocalID != "" && dr.grant.Action != acl.WriteDatabase:
 		return p.sendLocal(call.db, call.req, dr.grant.LocalID, body)
 	case isSharable(dr, body) && call.req.Header["If-Range"] == nil:
-		if dr.grant.Route == "_bulk_get" && body.json != nil {
-			call.db.crowd.noteFetch(body.json.data)
-		}
 		return p.sendShared(call, body)
 	case isViewQueries(dr):
 		return sendViewQueries(call.req, body, send)
