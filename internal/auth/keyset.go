@@ -35,26 +35,22 @@ type keySet struct {
 	fetcher *fetcher
 	logger  *slog.Logger
 	limiter *rate.Limiter
+	fetches limit.SharedReads[any]
+	// running ends with run, and so ends a fetch.
+	running context.Context
+	stop    context.CancelFunc
 
 	mu   sync.Mutex
 	keys []*key
 	// absent holds the latest key ids that the provider was seen not to have.
 	absent []string
-	// running is the fetch under way, if any.
-	running *keyFetch
 	// failure is why the last fetch failed or gave no keys.
 	failure error
 }
 
-// keyFetch is one fetch, shared by all who wait for it.
-type keyFetch struct {
-	done   chan struct{}
-	cancel context.CancelFunc
-	err    error
-}
-
 func newKeySet(f *fetcher, logger *slog.Logger) *keySet {
-	return &keySet{fetcher: f, logger: logger, limiter: rate.NewLimiter(rate.Every(refetchEvery), refetchBurst)}
+	running, stop := context.WithCancel(context.Background())
+	return &keySet{fetcher: f, logger: logger, running: running, stop: stop, limiter: rate.NewLimiter(rate.Every(refetchEvery), refetchBurst)}
 }
 
 // signedBy refuses an unknown key only when the provider has said that it has no
@@ -66,18 +62,15 @@ func (s *keySet) signedBy(ctx context.Context, jwt *unverified) (*key, *refusal)
 	var err error
 	// A fetch that was under way already may predate the key, but the next one cannot.
 	for round := range 2 {
-		var fetch *keyFetch
-		var joined bool
-		if fetch, joined, err = s.start(ctx, s.limiter.Allow); err == nil {
-			err = fetch.wait(ctx)
-		}
+		var fresh bool
+		_, fresh, err = s.fetches.Join(ctx, "", s.fetchIfAllowed)
 		if k, refused, known := s.verifyWithKnownKeys(jwt); known {
 			return k, refused
 		}
 		if err != nil {
 			break
 		}
-		if !joined || round > 0 {
+		if fresh || round > 0 {
 			s.mu.Lock()
 			s.markAbsent(jwt.keyID)
 			s.mu.Unlock()
@@ -118,42 +111,23 @@ func (s *keySet) verifyWithKnownKeys(jwt *unverified) (k *key, refused *refusal,
 	return nil, refused, refused != nil
 }
 
-// start joins the fetch under way, or begins one if allowed. The fetch outlasts
-// ctx, up to its own timeout, since others may be waiting for it.
-func (s *keySet) start(ctx context.Context, allowed func() bool) (fetch *keyFetch, joined bool, err error) {
+func (s *keySet) fetchIfAllowed(ctx context.Context) (any, error) {
+	if s.limiter.Allow() {
+		return s.fetch(ctx)
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.running != nil {
-		return s.running, true, nil
-	}
-	if !allowed() {
-		return nil, false, cmp.Or(s.failure, errRateLimited)
-	}
-	ctx, cancel := context.WithCancel(context.WithoutCancel(ctx))
-	fetch = &keyFetch{done: make(chan struct{}), cancel: cancel}
-	s.running = fetch
-	go func() {
-		defer close(fetch.done)
-		defer cancel()
-		fetch.err = s.finish(s.fetcher.fetch(ctx))
-	}()
-	return fetch, false, nil
+	return nil, cmp.Or(s.failure, errRateLimited)
 }
 
-func (f *keyFetch) wait(ctx context.Context) error {
-	select {
-	case <-f.done:
-		return f.err
-	case <-ctx.Done():
-		return ctx.Err()
-	}
+func (s *keySet) fetch(context.Context) (any, error) {
+	return nil, s.finish(s.fetcher.fetch(s.running))
 }
 
 // finish takes in the result of a fetch. A failed one leaves the last keys in use.
 func (s *keySet) finish(keys []*key, skipped, err error) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.running = nil
 	if err == nil {
 		s.replace(keys)
 		if len(keys) == 0 {
@@ -196,27 +170,13 @@ func truncateKeyID(id string) string { return strings.Clone(id[:min(len(id), 256
 // run fetches now and then regularly, and sooner after a failure.
 func (s *keySet) run(ctx context.Context) {
 	defer s.stop()
-	retry := time.Second
-	for {
-		fetch, _, _ := s.start(ctx, func() bool { return true })
+	for pauses := limit.NewBackoff(time.Second, maxRetryWait); ctx.Err() == nil; {
 		wait := refreshEvery
-		if fetch.wait(ctx) == nil {
-			retry = time.Second
+		if _, _, err := s.fetches.Join(ctx, "", s.fetch); err != nil {
+			wait = pauses.NextBackOff()
 		} else {
-			wait, retry = retry, min(2*retry, maxRetryWait)
+			pauses.Reset()
 		}
-		if limit.SleepContext(ctx, wait) != nil {
-			return
-		}
-	}
-}
-
-func (s *keySet) stop() {
-	s.mu.Lock()
-	fetch := s.running
-	s.mu.Unlock()
-	if fetch != nil {
-		fetch.cancel()
-		<-fetch.done
+		_ = limit.SleepContext(ctx, wait) // The loop ends with ctx.
 	}
 }

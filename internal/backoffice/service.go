@@ -101,16 +101,10 @@ func (s *Service) Run(ctx context.Context) {
 	defer indexing.Wait()
 	indexing.Go(func() { s.index.Run(ctx) })
 
-	sweep := time.NewTicker(sweepEvery)
-	defer sweep.Stop()
-	for {
+	for ctx.Err() == nil {
 		if err := s.Registry.RemoveExpiredIdempotent(ctx, time.Now()); err != nil && ctx.Err() == nil {
 			s.Logger.Warn("could not remove expired idempotency keys; trying again in an hour", "error", err)
 		}
-		select {
-		case <-ctx.Done():
-			return
-		case <-sweep.C:
-		}
+		_ = limit.SleepContext(ctx, sweepEvery) // The loop ends with ctx.
 	}
 }

@@ -45,12 +45,7 @@ type hints struct {
 
 func newHints() *hints { return &hints{reasons: map[string]reason{}, wake: make(chan struct{}, 1)} }
 
-func (q *hints) signal() {
-	select {
-	case q.wake <- struct{}{}:
-	default:
-	}
-}
+func (q *hints) signal() { limit.Wake(q.wake) }
 
 func (q *hints) add(h hint) {
 	q.mu.Lock()

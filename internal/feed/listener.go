@@ -1,6 +1,10 @@
 package feed
 
-import "time"
+import (
+	"time"
+
+	"couchgate/internal/limit"
+)
 
 // Listener is woken when a database may have changed, as that database's feeds are, and reads nothing.
 type Listener struct {
@@ -42,9 +46,6 @@ func (l *Listener) Stop() {
 func (w *watch) wakeListeners() {
 	w.wokenAt = time.Now()
 	for l := range w.listeners {
-		select {
-		case l.woken <- struct{}{}:
-		default:
-		}
+		limit.Wake(l.woken)
 	}
 }

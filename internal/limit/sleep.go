@@ -1,4 +1,4 @@
-// Package limit slows work down or makes it wait: sleeps, semaphores and rate limits that end with a context.
+// Package limit slows work down or makes it wait: sleeps, retries, semaphores, shared reads and rate limits that end with a context.
 package limit
 
 import (
@@ -15,5 +15,13 @@ func SleepContext(ctx context.Context, d time.Duration) error {
 		return ctx.Err()
 	case <-timer.C:
 		return nil
+	}
+}
+
+// Wake signals on a channel with room for one, unless a signal is waiting there already.
+func Wake(signal chan<- struct{}) {
+	select {
+	case signal <- struct{}{}:
+	default:
 	}
 }

@@ -78,10 +78,7 @@ func (r *Registry) FinishIdempotent(ctx context.Context, request *IdempotentRequ
 
 // FreeIdempotent frees a request's key, unless a retry has changed the binding since it was read.
 func (r *Registry) FreeIdempotent(ctx context.Context, request *IdempotentRequest) error {
-	if err := r.idempotency().Delete(ctx, request); !errors.Is(err, records.ErrStale) {
-		return err
-	}
-	return nil
+	return ignoreStale(r.idempotency().Delete(ctx, request))
 }
 
 // RemoveExpiredIdempotent removes the bindings that have expired by a time.

@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"couchgate/internal/limit"
 	"couchgate/internal/protocol/apierr"
 )
 
@@ -22,11 +23,12 @@ var errIndexBehind = apierr.New(http.StatusServiceUnavailable, "service_unavaila
 // Index holds in memory what searching and paging need of every user and tenant.
 // Each query first catches up with the change feed, so it sees all earlier writes, through any instance.
 type Index struct {
-	registry *Registry
-	// refreshRequests carries, from each query, the channel on which it waits for a refresh that begins after it
-	// asked.
-	refreshRequests chan chan<- error
-	// since is Run's place in the change feed. It is empty until the index is built.
+	registry  *Registry
+	refreshes limit.SharedReads[any]
+	// running ends with Run, and so ends a refresh.
+	running context.Context
+	stop    context.CancelFunc
+	// since is the index's place in the change feed. It is empty until the index is built.
 	since string
 
 	mu      sync.RWMutex
@@ -36,55 +38,34 @@ type Index struct {
 
 // NewIndex returns an index, which answers while Run runs.
 func (r *Registry) NewIndex() *Index {
-	return &Index{registry: r, refreshRequests: make(chan chan<- error)}
+	running, stop := context.WithCancel(context.Background())
+	return &Index{registry: r, running: running, stop: stop}
 }
 
 // Run builds the index and keeps it up to date, until ctx ends.
 func (x *Index) Run(ctx context.Context) {
-	idle := time.NewTimer(0)
-	defer idle.Stop()
-	for failing := false; ; idle.Reset(indexRefreshInterval) {
-		var waiting []chan<- error
-		select {
-		case <-ctx.Done():
-			return
-		case <-idle.C:
-		case request := <-x.refreshRequests:
-			waiting = append(waiting, request)
-		}
-		for more := true; more; {
-			select {
-			case request := <-x.refreshRequests:
-				waiting = append(waiting, request)
-			default:
-				more = false
-			}
-		}
-		err := x.refresh(ctx)
-		for _, request := range waiting {
-			request <- err
-		}
+	defer x.stop()
+	for failing := false; ctx.Err() == nil; {
+		_, _, err := x.refreshes.Join(ctx, "", x.sharedRefresh)
 		if err != nil && !failing && ctx.Err() == nil {
 			x.registry.log.Warn("could not update the index of users and tenants; trying again", "error", err)
 		}
 		failing = err != nil
+		_ = limit.SleepContext(ctx, indexRefreshInterval) // The loop ends with ctx.
 	}
 }
 
 func (x *Index) catchUp(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, indexWaitTimeout)
 	defer cancel()
-	done := make(chan error, 1)
-	for refreshRequests := x.refreshRequests; ; refreshRequests = nil {
-		select {
-		case refreshRequests <- done:
-		case err := <-done:
-			return err
-		case <-ctx.Done():
-			return errIndexBehind
-		}
+	_, err := x.refreshes.Fresh(ctx, "", x.sharedRefresh)
+	if err != nil && ctx.Err() != nil {
+		return errIndexBehind
 	}
+	return err
 }
+
+func (x *Index) sharedRefresh(context.Context) (any, error) { return nil, x.refresh(x.running) }
 
 func (x *Index) refresh(ctx context.Context) error {
 	if x.since == "" {

@@ -7,8 +7,6 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/sync/singleflight"
-
 	"couchgate/bootstrap"
 	"couchgate/internal/auth"
 	"couchgate/internal/auth/clerk"
@@ -52,7 +50,7 @@ type app struct {
 	// userFeeds is larger than --max-feeds-per-user, so that the feed past that limit runs, and is refused.
 	userFeeds *limit.KeyedSemaphore[ident.UserID]
 	// pings lets the requests to /_up, which need no token, share one call to the store.
-	pings singleflight.Group
+	pings limit.SharedReads[any]
 
 	// background starts work that close ends and waits for.
 	background func(work func(context.Context))

@@ -58,16 +58,9 @@ func (a *app) devOnly(handler echo.HandlerFunc) echo.HandlerFunc {
 }
 
 func (a *app) storeIsUp(c echo.Context) error {
-	ctx := c.Request().Context()
-	// The call outlasts this request, up to --couchdb-timeout, since others may be waiting for it.
-	ping := a.pings.DoChan("", func() (any, error) { return nil, a.backend.Couch.Ping(context.WithoutCancel(ctx)) })
-	select {
-	case <-ctx.Done():
-		return ctx.Err()
-	case result := <-ping:
-		if result.Err != nil {
-			return result.Err
-		}
+	ping := func(ctx context.Context) (any, error) { return nil, a.backend.Couch.Ping(ctx) }
+	if _, _, err := a.pings.Join(c.Request().Context(), "", ping); err != nil {
+		return err
 	}
 	return c.JSON(http.StatusOK, map[string]string{"status": "ok"})
 }

@@ -7,12 +7,12 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"math/rand/v2"
 	"net/http"
 	"sync"
 	"time"
 
 	"couchgate/internal/ident"
+	"couchgate/internal/limit"
 )
 
 const (
@@ -122,12 +122,15 @@ func (p *Pusher) requestAttempt(user ident.UserID) <-chan struct{} {
 }
 
 func (p *Pusher) work(user ident.UserID, j *job) {
+	pauses := limit.NewBackoff(firstWait, maxWait)
+	pauses.RandomizationFactor = 0.25
 	for attempts := 1; ; attempts++ {
 		asked := p.startAttempt(j)
 		err := p.update(p.ctx, user)
 		refused, _ := errors.AsType[*refusal](err)
 		if asked != nil {
 			attempts = 1
+			pauses.Reset()
 		}
 		retry := err != nil && p.ctx.Err() == nil && attempts < maxAttempts && !refused.isFinal()
 		switch {
@@ -145,8 +148,7 @@ func (p *Pusher) work(user ident.UserID, j *job) {
 		}
 		p.sleepOrWake(refused.pause(), nil)
 		if retry && refused.pause() == 0 {
-			wait := min(firstWait<<(attempts-1), maxWait)
-			p.sleepOrWake(wait/2+rand.N(wait/2), j.wake)
+			p.sleepOrWake(pauses.NextBackOff(), j.wake)
 		}
 	}
 }

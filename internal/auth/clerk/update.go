@@ -9,11 +9,11 @@ import (
 	"io"
 	"net/http"
 	"net/url"
-	"strconv"
 	"strings"
 	"time"
 
 	"couchgate/internal/ident"
+	"couchgate/internal/limit"
 )
 
 // requestTimeout is far longer than Push waits: a request that we abandoned could still land after the next one.
@@ -66,17 +66,7 @@ func (p *Pusher) send(ctx context.Context, sub string, tenant ident.TenantID) er
 	if response.StatusCode/100 == 2 {
 		return nil
 	}
-	return &refusal{status: response.StatusCode, retryAfter: parseRetryAfter(response.Header.Get("Retry-After"))}
-}
-
-func parseRetryAfter(value string) time.Duration {
-	if seconds, err := strconv.ParseUint(value, 10, 32); err == nil {
-		return min(time.Duration(seconds)*time.Second, maxWait)
-	}
-	if date, err := http.ParseTime(value); err == nil {
-		return min(max(time.Until(date), 0), maxWait)
-	}
-	return 0
+	return &refusal{status: response.StatusCode, retryAfter: limit.RetryAfter(response.Header, maxWait)}
 }
 
 // refusal is an answer of Clerk's other than success. A nil one stands for no answer at all.

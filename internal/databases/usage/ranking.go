@@ -7,10 +7,11 @@ import (
 	"net/url"
 	"slices"
 	"strconv"
-	"sync"
+	"sync/atomic"
 	"time"
 
 	"couchgate/internal/ident"
+	"couchgate/internal/limit"
 	"couchgate/internal/protocol/apierr"
 	"couchgate/internal/registry"
 	"couchgate/internal/store/couch"
@@ -38,6 +39,7 @@ type TenantSize struct {
 type Ranking struct {
 	Tenants    []TenantSize
 	MeasuredAt time.Time
+	goodUntil  time.Time
 }
 
 // Ranker reads the size of every tenant when it is asked to. It is safe for concurrent use.
@@ -45,60 +47,40 @@ type Ranker struct {
 	Store    *couch.Store
 	Registry *registry.Registry
 
-	mu        sync.Mutex
-	latest    Ranking
-	goodUntil time.Time
-	// passEnded is closed when the running pass ends, and is nil while none runs. err is that of the last pass.
-	passEnded chan struct{}
-	err       error
+	passes limit.SharedReads[Ranking]
+	latest atomic.Pointer[Ranking]
 }
 
 // Ranking returns a recent ranking. If a new pass takes long, it returns the one before.
 func (r *Ranker) Ranking(ctx context.Context) (Ranking, error) {
-	r.mu.Lock()
-	if time.Now().Before(r.goodUntil) {
-		defer r.mu.Unlock()
-		return r.latest, nil
+	latest := r.latest.Load()
+	if latest != nil && time.Now().Before(latest.goodUntil) {
+		return *latest, nil
 	}
-	if r.passEnded == nil {
-		r.passEnded = make(chan struct{})
-		// The pass outlives the request, so that a later one can have its result.
-		go r.pass(context.WithoutCancel(ctx))
-	}
-	ended := r.passEnded
-	r.mu.Unlock()
-
-	select {
-	case <-ended:
-	case <-time.After(rankingWait):
-	case <-ctx.Done():
-		return Ranking{}, ctx.Err()
-	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.passEnded == ended && r.latest.MeasuredAt.IsZero() {
+	waiting, cancel := context.WithTimeout(ctx, rankingWait)
+	defer cancel()
+	// The pass outlives the request, so that a later one can have its result.
+	switch ranking, _, err := r.passes.Join(waiting, "", r.pass); {
+	case err == nil || waiting.Err() == nil || ctx.Err() != nil:
+		return ranking, err
+	case latest == nil:
 		return Ranking{}, errStillRanking
-	} else if r.passEnded == ended {
-		return r.latest, nil
 	}
-	return r.latest, r.err
+	return *latest, nil
 }
 
-func (r *Ranker) pass(ctx context.Context) {
+func (r *Ranker) pass(ctx context.Context) (ranking Ranking, err error) {
 	ctx, cancel := context.WithTimeout(ctx, time.Hour)
 	defer cancel()
-	began := time.Now()
-	tenants, err := r.rank(ctx)
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.err = err; err == nil {
-		r.latest = Ranking{tenants, began}
-		if took := time.Since(began); took > slowPass {
-			r.goodUntil = time.Now().Add(keptFor * took)
-		}
+	ranking.MeasuredAt = time.Now()
+	if ranking.Tenants, err = r.rank(ctx); err != nil {
+		return Ranking{}, err
 	}
-	close(r.passEnded)
-	r.passEnded = nil
+	if took := time.Since(ranking.MeasuredAt); took > slowPass {
+		ranking.goodUntil = time.Now().Add(keptFor * took)
+	}
+	r.latest.Store(&ranking)
+	return ranking, nil
 }
 
 func (r *Ranker) rank(ctx context.Context) (tenants []TenantSize, err error) {

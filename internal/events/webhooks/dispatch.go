@@ -117,12 +117,7 @@ func (d *leaseTerm) schedule(q *queue) {
 	d.signal()
 }
 
-func (d *leaseTerm) signal() {
-	select {
-	case d.wake <- struct{}{}:
-	default:
-	}
-}
+func (d *leaseTerm) signal() { limit.Wake(d.wake) }
 
 func (d *leaseTerm) readLog(ctx context.Context) error {
 	for at := d.read; ; {

@@ -31,6 +31,7 @@ import (
 	"couchgate/internal/config"
 	"couchgate/internal/events"
 	"couchgate/internal/events/state"
+	"couchgate/internal/limit"
 )
 
 const (
@@ -175,7 +176,7 @@ func (h *Hook) send(ctx context.Context, event events.Event) error {
 	defer response.Body.Close()
 	_, _ = io.CopyN(io.Discard, response.Body, maxReplyRead) // Only the status counts.
 	if response.StatusCode < http.StatusOK || response.StatusCode >= http.StatusMultipleChoices {
-		return refusal{response.StatusCode, retryAfter(response.Header)}
+		return refusal{response.StatusCode, limit.RetryAfter(response.Header, maxRetryAfter)}
 	}
 	return nil
 }

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"strconv"
 	"time"
 
 	"couchgate/internal/events"
@@ -36,16 +35,6 @@ func (r refusal) gone() bool { return r.status == http.StatusGone }
 // overloaded reports whether the wait is for all requests, and not just this one.
 func (r refusal) overloaded() bool {
 	return r.wait > 0 && (r.status == http.StatusTooManyRequests || r.status == http.StatusServiceUnavailable)
-}
-
-// retryAfter reads the header as seconds or as a date. Anything else asks for no wait.
-func retryAfter(header http.Header) time.Duration {
-	value := header.Get("Retry-After")
-	if date, err := http.ParseTime(value); err == nil {
-		return min(max(time.Until(date), 0), maxRetryAfter)
-	}
-	seconds, _ := strconv.ParseUint(value, 10, 32) // It gives 0 for other text, and the largest number for a larger one.
-	return min(time.Duration(seconds)*time.Second, maxRetryAfter)
 }
 
 // trouble is why a webhook's events wait. It is stored, so that the next holder of the lease and the operator know it too.

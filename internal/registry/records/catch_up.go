@@ -18,15 +18,8 @@ func (d *DB) CatchUp(ctx context.Context, moment time.Time) error {
 		if last := d.caughtUp.Load(); last != nil && last.began.After(moment) {
 			return nil
 		}
-		// One caller hanging up must not fail the others.
-		flight := d.flights.DoChan("_changes", func() (any, error) { return nil, d.readToEnd(context.WithoutCancel(ctx)) })
-		select {
-		case <-ctx.Done():
-			return unavailable(ctx.Err())
-		case done := <-flight:
-			if done.Err != nil {
-				return done.Err
-			}
+		if _, _, err := d.reads.Join(ctx, "_changes", func(ctx context.Context) (any, error) { return nil, d.readToEnd(ctx) }); err != nil {
+			return unavailableIfEnded(ctx, err)
 		}
 	}
 }

@@ -6,13 +6,13 @@ import (
 	"context"
 	"crypto/rand"
 	"log/slog"
+	"math"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/go-kivik/kivik/v4"
-	"golang.org/x/sync/singleflight"
 
 	"couchgate/internal/limit"
 )
@@ -25,10 +25,12 @@ type DB struct {
 	*Locker
 
 	// clock orders reads against invalidations.
-	clock    atomic.Uint64
-	flights  singleflight.Group
-	cache    *recordCache
-	locks    keyLocks
+	clock atomic.Uint64
+	reads limit.SharedReads[any]
+	cache *recordCache
+	// writers queues this instance's writers of one record, who would otherwise spend
+	// their attempts on each other. Correctness rests on the store's revisions alone.
+	writers  *limit.KeyedSemaphore[string]
 	watchers watchers
 	// since is where the change feed stands; nil while it is lost.
 	since    atomic.Pointer[string]
@@ -41,7 +43,7 @@ type DB struct {
 // Open starts following the database. Close ends that.
 func Open(store *kivik.DB, log *slog.Logger) *DB {
 	ctx, stop := context.WithCancel(context.Background())
-	d := &DB{Locker: NewLocker(store, log), stop: stop}
+	d := &DB{Locker: NewLocker(store, log), writers: limit.NewKeyedSemaphore[string](1, math.MaxInt), stop: stop}
 	d.cache = newCache(&d.clock)
 	d.stopped.Go(func() { d.follow(ctx) })
 	return d
@@ -51,34 +53,6 @@ func Open(store *kivik.DB, log *slog.Logger) *DB {
 func (d *DB) Close() {
 	d.stop()
 	d.stopped.Wait()
-}
-
-// share runs read once for all who ask at the same time, but hands nobody a
-// result whose reading began before they asked.
-func (d *DB) share(ctx context.Context, key string, read func(ctx context.Context, began uint64) (any, error)) (any, error) {
-	type result struct {
-		began uint64
-		value any
-	}
-	asked := d.clock.Add(1)
-	for {
-		flight := d.flights.DoChan(key, func() (any, error) {
-			// One caller hanging up must not fail the others.
-			ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), callTimeout)
-			defer cancel()
-			began := d.clock.Add(1)
-			value, err := read(ctx, began)
-			return result{began, value}, err
-		})
-		select {
-		case <-ctx.Done():
-			return nil, unavailable(ctx.Err())
-		case done := <-flight:
-			if r, _ := done.Val.(result); done.Err != nil || r.began > asked {
-				return r.value, done.Err
-			}
-		}
-	}
 }
 
 // NewID returns 80 random bits as 16 lower-case letters and digits.

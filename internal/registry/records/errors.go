@@ -1,6 +1,7 @@
 package records
 
 import (
+	"context"
 	"errors"
 	"net/http"
 	"strings"
@@ -14,6 +15,14 @@ var errCutShort = errors.New("the store's reply was cut short")
 
 // unavailable hides the store's own status: its 401 or 403 is our fault, and would end a client's sync.
 func unavailable(cause error) error { return apierr.Unavailable("the store", cause) }
+
+// unavailableIfEnded is the error of a wait for a shared read.
+func unavailableIfEnded(ctx context.Context, err error) error {
+	if err != nil && ctx.Err() != nil {
+		return unavailable(ctx.Err())
+	}
+	return err
+}
 
 // isMissingDocument tells a missing record from a missing database, which must not read as "no such member".
 func isMissingDocument(err error) bool {

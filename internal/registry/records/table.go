@@ -95,7 +95,10 @@ func (t *Table[T, P]) GetAll(ctx context.Context, keys []string) ([]*T, error) {
 func (t *Table[T, P]) Fresh(ctx context.Context, key string) (*T, error) {
 	const catchUpTries, catchUpWait = 4, 50 * time.Millisecond
 	id := t.DocID(key)
-	value, err := t.db.share(ctx, id, func(ctx context.Context, began uint64) (any, error) {
+	value, err := t.db.reads.Fresh(ctx, id, func(ctx context.Context) (any, error) {
+		ctx, cancel := context.WithTimeout(ctx, callTimeout)
+		defer cancel()
+		began := t.db.clock.Add(1)
 		for try := 1; ; try++ {
 			record, size, err := t.load(ctx, id)
 			if err != nil {
@@ -110,7 +113,7 @@ func (t *Table[T, P]) Fresh(ctx context.Context, key string) (*T, error) {
 		}
 	})
 	record, _ := value.(*T)
-	return record, err
+	return record, unavailableIfEnded(ctx, err)
 }
 
 // keep caches a record, or its absence.

@@ -3,6 +3,8 @@ package records
 import (
 	"slices"
 	"sync"
+
+	"couchgate/internal/limit"
 )
 
 // Watcher signals when one of its records may have changed. It holds no goroutine.
@@ -71,9 +73,6 @@ func (all *watchers) wakeAll() {
 
 func signal(set map[*Watcher]struct{}) {
 	for w := range set {
-		select {
-		case w.changed <- struct{}{}:
-		default:
-		}
+		limit.Wake(w.changed)
 	}
 }

@@ -26,11 +26,10 @@ const updateAttempts = 40
 // none, and reports whether it wrote. change runs again whenever another writer
 // came first, and must not call Update. The record returned is the caller's own.
 func (t *Table[T, P]) Update(ctx context.Context, key string, change func(*T) error) (record *T, wrote bool, err error) {
-	unlock, err := t.db.locks.lock(ctx, t.DocID(key))
-	if err != nil {
-		return nil, false, err
+	if _, err := t.db.writers.Acquire(ctx, t.DocID(key)); err != nil {
+		return nil, false, unavailable(err)
 	}
-	defer unlock()
+	defer t.db.writers.Release(t.DocID(key))
 
 	write := NewID()
 	for attempt := 1; attempt <= updateAttempts; attempt++ {

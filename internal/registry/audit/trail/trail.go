@@ -118,12 +118,7 @@ func (t *Trail) add(e Entry, byUser bool) {
 	t.signal()
 }
 
-func (t *Trail) signal() {
-	select {
-	case t.queued <- struct{}{}:
-	default:
-	}
-}
+func (t *Trail) signal() { limit.Wake(t.queued) }
 
 // Run stores the entries and deletes the expired days, until ctx ends.
 func (t *Trail) Run(ctx context.Context) {
