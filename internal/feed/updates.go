@@ -167,12 +167,12 @@ func (s wakeFeed) now(ctx context.Context, transport http.RoundTripper) (string,
 
 // keepTrying repeats attempt until ctx ends, and backs off while it returns quickly.
 func keepTrying(ctx context.Context, attempt func()) {
-	for delay := firstRetry; ctx.Err() == nil; delay = min(2*delay, lastRetry) {
+	for pauses := limit.NewBackoff(firstRetry, lastRetry); ctx.Err() == nil; {
 		began := time.Now()
 		attempt()
 		if time.Since(began) > lastRetry {
-			delay = firstRetry
+			pauses.Reset()
 		}
-		_ = limit.SleepContext(ctx, delay) // The loop looks at ctx.
+		_ = limit.SleepContext(ctx, pauses.NextBackOff()) // The loop looks at ctx.
 	}
 }

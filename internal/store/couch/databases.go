@@ -156,7 +156,7 @@ func (s *Store) ensure(ctx context.Context, name string, shards int, amend func(
 	}
 	// While someone else creates the database, CouchDB can list it before its shards are there.
 	// Just after a deletion, it can refuse to create one that is not there.
-	for pause := 20 * time.Millisecond; ; pause *= 2 {
+	err = limit.Retry(ctx, 5, 20*time.Millisecond, func() (again bool, err error) {
 		if !created {
 			if created, err = s.create(ctx, name, shards); err != nil {
 				return false, err
@@ -166,10 +166,9 @@ func (s *Store) ensure(ctx context.Context, name string, shards int, amend func(
 		if err == nil && !exists {
 			err = unavailablef("%s is missing just after its creation", name)
 		}
-		if err == nil || pause > 200*time.Millisecond || limit.SleepContext(ctx, pause) != nil {
-			return created, err
-		}
-	}
+		return err != nil, err
+	})
+	return created, err
 }
 
 func (s *Store) create(ctx context.Context, name string, shards int) (created bool, err error) {
@@ -202,13 +201,13 @@ func (s *Store) secure(ctx context.Context, name string, amend func(admins, memb
 // readSecurity reads the _security at target. CouchDB answers 500 for a moment while a database
 // is being deleted or created, so it is asked again until it can say whether there is one.
 func (s *Store) readSecurity(ctx context.Context, target string) (stored json.RawMessage, exists bool, err error) {
-	for pause := 20 * time.Millisecond; ; pause *= 2 {
+	err = limit.Retry(ctx, 6, 20*time.Millisecond, func() (again bool, err error) {
 		status, err := s.Call(ctx, http.MethodGet, target, nil, &stored, http.StatusNotFound, http.StatusInternalServerError)
-		if err != nil || status != http.StatusInternalServerError {
-			return stored, err == nil && status != http.StatusNotFound, err
+		if err == nil && status == http.StatusInternalServerError {
+			return true, unavailablef("GET %s answered %d %.200s", target, status, stored)
 		}
-		if pause > 400*time.Millisecond || limit.SleepContext(ctx, pause) != nil {
-			return nil, false, unavailablef("GET %s answered %d %.200s", target, status, stored)
-		}
-	}
+		exists = err == nil && status != http.StatusNotFound
+		return false, err
+	})
+	return stored, exists, err
 }

@@ -12,6 +12,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/cenkalti/backoff/v5"
 	"golang.org/x/sync/singleflight"
 
 	"couchgate/internal/limit"
@@ -59,11 +60,13 @@ type session struct {
 	account atomic.Pointer[account]
 	latest  atomic.Pointer[loginResult]
 	logins  singleflight.Group
-	// refusals counts the logins refused in a row. Only the one login in flight uses it.
-	refusals int
+	// refusalPauses grows with the logins refused in a row. Only the one login in flight uses it.
+	refusalPauses backoff.BackOff
 }
 
-func newSession(l *link, log *slog.Logger) *session { return &session{link: l, log: log} }
+func newSession(l *link, log *slog.Logger) *session {
+	return &session{link: l, log: log, refusalPauses: limit.NewBackoff(refusalPause, maxRefusalPause)}
+}
 
 // current returns a login whose cookie has not expired.
 func (s *session) current(ctx context.Context) (*loginResult, error) {
@@ -109,8 +112,7 @@ func (s *session) startLogin(ctx context.Context, old *loginResult, early bool) 
 		if refusal, ok := errors.AsType[*loginError](err); ok {
 			pause := lockoutPause
 			if !refusal.lockedOut {
-				pause = min(refusalPause<<min(s.refusals, 8), maxRefusalPause)
-				s.refusals++
+				pause = s.refusalPauses.NextBackOff()
 			}
 			if old != nil {
 				s.log.Error("CouchDB refused a login", "error", refusal, "next_try_in", pause)
@@ -120,7 +122,7 @@ func (s *session) startLogin(ctx context.Context, old *loginResult, early bool) 
 			}
 			t, err = &loginResult{refusal: unavailable(refusal), expires: time.Now().Add(pause)}, nil
 		} else if err == nil {
-			s.refusals = 0
+			s.refusalPauses.Reset()
 		}
 		if err != nil {
 			return nil, err

@@ -122,6 +122,7 @@ func locate(opts Options) (*url.URL, *account, error) {
 // await prepares the store, trying again for as long as the failure is one that passes.
 func (s *Store) await(ctx context.Context, wait time.Duration) error {
 	deadline := time.Now().Add(wait)
+	pauses, lockoutPauses := limit.NewBackoff(100*time.Millisecond, time.Second), limit.NewBackoff(time.Second, lockoutPause)
 	for attempt := 0; ; attempt++ {
 		err := s.createSystemDatabases(ctx)
 		if err == nil {
@@ -133,13 +134,13 @@ func (s *Store) await(ctx context.Context, wait time.Duration) error {
 			}
 			// Our password may well be right: instances that still have the old one lock the account for everybody.
 			s.log.Warn("waiting for CouchDB to unlock its admin", "error", refusal)
-			if err := limit.SleepContext(ctx, min(time.Duration(attempt+1)*time.Second, lockoutPause)); err != nil {
+			if err := limit.SleepContext(ctx, lockoutPauses.NextBackOff()); err != nil {
 				return err
 			}
 			s.sessions[AsAdmin].latest.Store(nil)
 			continue
 		}
-		pause := min(time.Duration(attempt+1)*100*time.Millisecond, time.Second)
+		pause := pauses.NextBackOff()
 		if time.Now().Add(pause).After(deadline) {
 			return fmt.Errorf("CouchDB at %s is not ready after %s; check that it runs and that --couchdb-url is right: %w",
 				s.link.root, wait, cmp.Or(errors.Unwrap(err), err))

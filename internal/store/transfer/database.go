@@ -115,15 +115,9 @@ func (d Database) unreadable(cause error) error {
 
 // Retry runs a step that is safe to repeat, and again a few times if a server was away.
 func Retry(ctx context.Context, step func() error) error {
-	for pause := 250 * time.Millisecond; ; pause *= 3 {
-		err := step()
+	return limit.Retry(ctx, 4, 500*time.Millisecond, func() (again bool, err error) {
+		err = step()
 		status := Status(err)
-		passing := status == 0 || status == http.StatusTooManyRequests || status >= http.StatusInternalServerError
-		if err == nil || !passing || pause > 3*time.Second {
-			return err
-		}
-		if err := limit.SleepContext(ctx, pause); err != nil {
-			return err
-		}
-	}
+		return err != nil && (status == 0 || status == http.StatusTooManyRequests || status >= http.StatusInternalServerError), err
+	})
 }
