@@ -85,7 +85,7 @@ func TestChangesNothingBeforeOrAfterTheFirstStart(t *testing.T) {
 	before := contents(t, store)
 	require.NotEmpty(t, before)
 	report = examine(t, store, append(flags, "--token", token("ann"))...).Want(0).Stdout
-	assert.Regexp(t, `ok +registry +format 2, deployment [0-9a-f]{32}`, report)
+	assert.Regexp(t, `ok +registry +format 3, deployment [0-9a-f]{32}`, report)
 	assert.Contains(t, report, "it reaches tenant_ann_personal, as owner")
 	assert.Contains(t, examine(t, store, append(flags, "--token", token("bob"))...).Want(0).Stdout, "first sign-in of user_bob")
 	assert.Equal(t, before, contents(t, store))
