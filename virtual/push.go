@@ -180,7 +180,7 @@ func (p pushedRevision) apply(ctx context.Context, view *snapshot, r record) (er
 	}
 	if p.deleted {
 		err = r.softDelete(ctx)
-	} else if err = cmp.Or(r.mayEdit(), p.pastLimit); err == nil {
+	} else if err = cmp.Or(r.mayEdit(), p.pastLimit); err == nil && !p.isUneditedCopy(view, r) {
 		err = merge(r, p.changes(view, history))
 	}
 	if err == nil {
@@ -188,6 +188,16 @@ func (p pushedRevision) apply(ctx context.Context, view *snapshot, r record) (er
 		history.AdvancePast(p.path)
 	}
 	return err
+}
+
+// isUneditedCopy reports whether the revision has no known ancestor, and agrees with the record in all that a user can edit.
+// A device holds such a one after a tenant is restored in another deployment, where the fields that the server sets differ.
+func (p pushedRevision) isUneditedCopy(view *snapshot, r record) bool {
+	base, _ := p.base(view, &r.entity().History)
+	current := registry.Fields(r.Document())
+	return base == nil && !slices.ContainsFunc(r.editable(), func(name string) bool {
+		return revs.DigestOf(p.fields[name]) != revs.DigestOf(current[name])
+	})
 }
 
 // changes returns the fields in which the revision differs from its nearest known ancestor.
