@@ -8,6 +8,7 @@ import (
 	"couchgate/internal/config"
 	"couchgate/internal/ident"
 	"couchgate/internal/protocol/apierr"
+	"couchgate/internal/registry"
 )
 
 // AuthOptions says which tokens a server with these settings accepts.
@@ -47,8 +48,11 @@ func (b *Backend) VerifyDeviceKey(ctx context.Context, settings *config.Serve, k
 // their token epoch, and their active tenant unless the token names one.
 func (b *Backend) Stamp(ctx context.Context, token *ident.Token) error {
 	user, err := b.Registry.UserSigningInAs(ctx, ident.UserIDOf(token.Sub))
-	if err != nil || user == nil {
+	if err != nil {
 		return err
+	}
+	if user == nil {
+		return b.stampForLink(ctx, token)
 	}
 	if user, err = b.Registry.FreshProfile(ctx, user.ID); err != nil {
 		return err
@@ -58,4 +62,19 @@ func (b *Backend) Stamp(ctx context.Context, token *ident.Token) error {
 		token.ActiveTenant = string(user.ActiveTenant)
 	}
 	return nil
+}
+
+// stampForLink is for a token whose first use will link it to the provisioned user who has its address.
+// The link removes that user's password, which must not end the very token that made it.
+func (b *Backend) stampForLink(ctx context.Context, token *ident.Token) error {
+	if !token.EmailVerified {
+		return nil
+	}
+	holder, err := b.Registry.UserByEmail(ctx, token.Email)
+	if holder != nil && holder.Provisioned && holder.SignIn == (registry.SignIn{}) && holder.Email.Trusted && !holder.Deleted() {
+		if token.Epoch = holder.Credentials.TokenEpoch; holder.Credentials.PasswordHash != "" {
+			token.Epoch++
+		}
+	}
+	return err
 }

@@ -178,12 +178,17 @@ func fill(t *testing.T, server *harness.Server) map[string]string {
 		"password": "a sample password",
 		"key":      strings.TrimSpace(server.Store.Run(t, "apikey", "create", "--name", "sample").Want(0).Stdout),
 		"owner":    strings.TrimSpace(server.Store.Run(t, "token", "--sub", "auth0|Owner", "--name", "Owner", "--ttl", lifetime).Want(0).Stdout),
-		"linked":   server.DevToken(t, doc{"sub": "linked", "email": "linked@example.com", "ttl": lifetime}),
 	}
 	as := func(who string) *harness.Client { return server.Client().WithToken(secrets[who]) }
-	owner, linked, key, root := as("owner"), as("linked"), as("key"), server.Admin(t, "root")
+	owner, key, root := as("owner"), as("key"), server.Admin(t, "root")
 
 	id := key.Post(t, "/users", doc{"username": "linked", "name": "Linked", "emailAddress": "linked@example.com", "password": secrets["password"]}).Want(201).String("id")
+	signIn := doc{"sub": "linked", "email": "linked@example.com", "ttl": lifetime}
+	server.Client().WithToken(server.DevToken(t, signIn)).Get(t, "/__users/me").Want(200)
+	// The link has removed the password, and a new one ends the earlier token.
+	key.Put(t, "/users/"+id, doc{"password": secrets["password"]}).Want(200)
+	secrets["linked"] = server.DevToken(t, signIn)
+	linked := as("linked")
 	key.Post(t, "/users/"+id+"/roles/USER", nil).Want(204)
 	key.Put(t, "/api/v1/user-attributes/seats", doc{"type": "number"}).Want(200, 201)
 	key.Post(t, "/api/v1/users/identify", doc{"email": "linked@example.com", "attributes": doc{"seats": 3}}).Want(200)
