@@ -8,8 +8,6 @@ import (
 	"strings"
 	"text/tabwriter"
 
-	"github.com/alecthomas/kong"
-
 	"couchgate/acl"
 	"couchgate/internal/config"
 	"couchgate/internal/deployment"
@@ -17,10 +15,6 @@ import (
 	"couchgate/internal/protocol/dbname"
 	"couchgate/internal/registry"
 )
-
-func (commands) APIKey() kong.Option {
-	return kong.DynamicCommand("apikey", "Manage the keys of your own servers.", "", &apiKeyCommand{})
-}
 
 type apiKeyCommand struct {
 	Create createKeyCommand `cmd:"" help:"Create a key, and print it. It cannot be shown again."`

@@ -6,18 +6,12 @@ import (
 	"io"
 	"strings"
 
-	"github.com/alecthomas/kong"
-
 	"couchgate/internal/config"
 	"couchgate/internal/deployment"
 	"couchgate/internal/deployment/archive"
 	"couchgate/internal/store/embedded"
 	"couchgate/internal/store/transfer"
 )
-
-func (commands) Backup() kong.Option {
-	return kong.DynamicCommand("backup", "Copy the whole deployment to a folder or an archive, also while the server runs.", "", &backupCommand{})
-}
 
 type backupCommand struct {
 	Destination  string            `arg:"" help:"On CouchDB, a new file for the archive, or - for standard output. On the embedded store, a folder that is new or empty and becomes a data folder; or for an archive, - or a name that ends in .tar.gz."`

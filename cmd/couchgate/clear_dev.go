@@ -4,14 +4,8 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/alecthomas/kong"
-
 	"couchgate/internal/config"
 )
-
-func (commands) ClearDev() kong.Option {
-	return kong.DynamicCommand("clear-dev", "Revoke the API keys made under --dev, and let the store be served without it.", "", &clearDevCommand{})
-}
 
 type clearDevCommand struct {
 	config.Store `embed:""`

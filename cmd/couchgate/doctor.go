@@ -8,18 +8,12 @@ import (
 	"strings"
 	"time"
 
-	"github.com/alecthomas/kong"
-
 	"couchgate/internal/config"
 	"couchgate/internal/ops/doctor"
 )
 
 // stdinPatience ends the wait for a token that nobody announced: scripts and containers often leave a silent pipe open.
 const stdinPatience = 3 * time.Second
-
-func (commands) Doctor() kong.Option {
-	return kong.DynamicCommand("doctor", "Check serve's settings, the store, the issuers and a token. Changes nothing.", "", &doctorCommand{})
-}
 
 type doctorCommand struct {
 	Token        string `secret:"" placeholder:"TOKEN" help:"Say whether this token would be accepted, and why not. It can also come on standard input; - waits for it there."`

@@ -5,17 +5,11 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/alecthomas/kong"
-
 	"couchgate/internal/config"
 	"couchgate/internal/deployment"
 	"couchgate/internal/deployment/archive"
 	"couchgate/internal/store/transfer"
 )
-
-func (commands) Export() kong.Option {
-	return kong.DynamicCommand("export", "Write one tenant to an archive, which import restores.", "", &exportCommand{})
-}
 
 type exportCommand struct {
 	Tenant       string `arg:"" help:"The tenant's id."`

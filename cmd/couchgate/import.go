@@ -9,8 +9,6 @@ import (
 	"os"
 	"strings"
 
-	"github.com/alecthomas/kong"
-
 	"couchgate/internal/config"
 	"couchgate/internal/config/textfile"
 	"couchgate/internal/deployment"
@@ -18,10 +16,6 @@ import (
 	"couchgate/internal/protocol/dbname"
 	"couchgate/internal/store/transfer"
 )
-
-func (commands) Import() kong.Option {
-	return kong.DynamicCommand("import", "Restore an archive; or split a shared CouchDB database into tenant databases, with its users and teams.", "", &importCommand{})
-}
 
 type importCommand struct {
 	Archive string `arg:"" optional:"" help:"A file from export or backup. Without it, --from is needed."`

@@ -5,17 +5,11 @@ import (
 	"fmt"
 	"text/tabwriter"
 
-	"github.com/alecthomas/kong"
-
 	"couchgate/internal/auth"
 	"couchgate/internal/config"
 	"couchgate/internal/ident"
 	"couchgate/internal/registry"
 )
-
-func (commands) Keys() kong.Option {
-	return kong.DynamicCommand("keys", "Manage the key that signs couchgate's own tokens.", "", &signingKeysCommand{})
-}
 
 type signingKeysCommand struct {
 	Rotate rotateSigningKeyCommand `cmd:"" help:"Sign with a new key from now on, on every instance and without a restart."`

@@ -12,7 +12,6 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
-	"reflect"
 	"syscall"
 
 	"github.com/alecthomas/kong"
@@ -29,10 +28,25 @@ const description = `Sync PouchDB with a database for each tenant, behind JWT si
 
 Each flag is also an environment variable (--couchdb-url is COUCHGATE_COUCHDB_URL) and a key in the YAML file of --config. A flag beats a variable, which beats the file.`
 
-// commands has a method for each subcommand, in that subcommand's file. The
-// method returns a [kong.DynamicCommand] for a struct of flags, whose Run method
+// commands lists the subcommands. Each is a struct of flags in a file of its own, whose Run method
 // may take a context.Context, which ends at SIGINT, SIGTERM or SIGHUP, and a terminal.
-type commands struct{}
+func commands() []kong.Option {
+	return []kong.Option{
+		kong.DynamicCommand("apikey", "Manage the keys of your own servers.", "", &apiKeyCommand{}),
+		kong.DynamicCommand("backup", "Copy the whole deployment to a folder or an archive, also while the server runs.", "", &backupCommand{}),
+		kong.DynamicCommand("clear-dev", "Revoke the API keys made under --dev, and let the store be served without it.", "", &clearDevCommand{}),
+		kong.DynamicCommand("doctor", "Check serve's settings, the store, the issuers and a token. Changes nothing.", "", &doctorCommand{}),
+		kong.DynamicCommand("export", "Write one tenant to an archive, which import restores.", "", &exportCommand{}),
+		kong.DynamicCommand("import", "Restore an archive; or split a shared CouchDB database into tenant databases, with its users and teams.", "", &importCommand{}),
+		kong.DynamicCommand("keys", "Manage the key that signs couchgate's own tokens.", "", &signingKeysCommand{}),
+		kong.DynamicCommand("move", "Copy the whole deployment from the embedded store in --data-dir to the CouchDB of --couchdb-url.", "", &moveCommand{}),
+		kong.DynamicCommand("rules", "Work with the rules for single documents.", "", &rulesCommand{}),
+		kong.DynamicCommand("serve", "Run the server.", "", &serveCommand{}),
+		kong.DynamicCommand("token", "Print a token for any user, signed with the deployment's own key.", "", &tokenCommand{}),
+		kong.DynamicCommand("version", "Print the version.", "", &versionCommand{}),
+		kong.DynamicCommand("webhooks", "Show, test, retry and replay the webhooks of the settings file.", "", &webhooksCommand{}),
+	}
+}
 
 // terminal is where a command prints: its result to stdout, and all else to stderr.
 type terminal struct {
@@ -63,11 +77,7 @@ func run(ctx context.Context, args []string, out terminal) int {
 		kong.BindTo(ctx, (*context.Context)(nil)),
 		kong.Bind(out),
 	}
-	for _, method := range reflect.ValueOf(commands{}).Methods() {
-		options = append(options, method.Interface().(func() kong.Option)())
-	}
-
-	command, err := config.Parse(expandAliases(args), os.Getenv, options...)
+	command, err := config.Parse(expandAliases(args), os.Getenv, append(options, commands()...)...)
 	if err != nil {
 		err = usageError{err}
 	} else if err = command.Run(); err == nil {

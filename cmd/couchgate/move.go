@@ -4,17 +4,11 @@ import (
 	"context"
 	"errors"
 
-	"github.com/alecthomas/kong"
-
 	"couchgate/internal/config"
 	"couchgate/internal/deployment"
 	"couchgate/internal/ops/mover"
 	"couchgate/internal/store/transfer"
 )
-
-func (commands) Move() kong.Option {
-	return kong.DynamicCommand("move", "Copy the whole deployment from the embedded store in --data-dir to the CouchDB of --couchdb-url.", "", &moveCommand{})
-}
 
 type moveCommand struct {
 	config.Store `embed:""`

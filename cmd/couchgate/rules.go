@@ -6,16 +6,10 @@ import (
 	"io"
 	"strings"
 
-	"github.com/alecthomas/kong"
-
 	"couchgate/acl/rules"
 	"couchgate/internal/config"
 	"couchgate/internal/protocol/dbname"
 )
-
-func (commands) Rules() kong.Option {
-	return kong.DynamicCommand("rules", "Work with the rules for single documents.", "", &rulesCommand{})
-}
 
 type rulesCommand struct {
 	Test testRulesCommand `cmd:"" help:"Check each <app>.yaml in a folder, and run the cases in each <app>.test.yaml. It needs no server."`

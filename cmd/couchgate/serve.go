@@ -13,10 +13,6 @@ import (
 	"couchgate/internal/server"
 )
 
-func (commands) Serve() kong.Option {
-	return kong.DynamicCommand("serve", "Run the server.", "", &serveCommand{})
-}
-
 type serveCommand struct {
 	config.Serve `embed:""`
 }

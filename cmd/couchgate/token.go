@@ -5,18 +5,12 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/alecthomas/kong"
-
 	"couchgate/internal/auth"
 	"couchgate/internal/config"
 	"couchgate/internal/deployment"
 	"couchgate/internal/ident"
 	"couchgate/internal/registry"
 )
-
-func (commands) Token() kong.Option {
-	return kong.DynamicCommand("token", "Print a token for any user, signed with the deployment's own key.", "", &tokenCommand{})
-}
 
 type tokenCommand struct {
 	Sub    string        `required:"" help:"The user: their id without user_. A new one is created at first use of the token."`

@@ -5,16 +5,10 @@ import (
 	"fmt"
 	"runtime"
 	"runtime/debug"
-
-	"github.com/alecthomas/kong"
 )
 
 // version is set by the linker in a release.
 var version string
-
-func (commands) Version() kong.Option {
-	return kong.DynamicCommand("version", "Print the version.", "", &versionCommand{})
-}
 
 type versionCommand struct{}
 

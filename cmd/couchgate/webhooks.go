@@ -9,16 +9,10 @@ import (
 	"text/tabwriter"
 	"time"
 
-	"github.com/alecthomas/kong"
-
 	"couchgate/internal/config"
 	"couchgate/internal/events"
 	"couchgate/internal/events/webhooks"
 )
-
-func (commands) Webhooks() kong.Option {
-	return kong.DynamicCommand("webhooks", "Show, test, retry and replay the webhooks of the settings file.", "", &webhooksCommand{})
-}
 
 type webhooksCommand struct {
 	Status webhookStatusCommand `cmd:"" default:"withargs" help:"Show what waits and what has failed. This is the default."`
