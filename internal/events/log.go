@@ -113,16 +113,8 @@ func (l *Log) WaitReady(ctx context.Context) error {
 	}
 }
 
-func (l *Log) batches(ctx context.Context, segment int64, query url.Values) (found []*batch, err error) {
-	var reply struct{ Rows []struct{ Doc *batch } }
-	query.Set("include_docs", "true")
-	_, err = l.store.Call(ctx, http.MethodGet, l.segmentPath(segment)+"/_all_docs?"+query.Encode(), nil, &reply, http.StatusNotFound)
-	for _, row := range reply.Rows {
-		if row.Doc != nil {
-			found = append(found, row.Doc)
-		}
-	}
-	return found, err
+func (l *Log) batches(ctx context.Context, segment int64, query url.Values) ([]*batch, error) {
+	return couch.Documents[batch](ctx, l.store, l.segmentPath(segment), query)
 }
 
 // newest returns the last batch of the segments up to this one, or nil if there is none.
@@ -215,7 +207,7 @@ func (l *Log) Read(ctx context.Context, since Position, query Query) (Page, erro
 
 func (l *Log) batchesFrom(ctx context.Context, number int64) ([]*batch, error) {
 	from := func(number int64) ([]*batch, error) {
-		return l.batches(ctx, number/l.segmentSize, url.Values{"start_key": {state.Quote(batchID(number))}, "limit": {strconv.Itoa(batchesPerRead)}})
+		return l.batches(ctx, number/l.segmentSize, url.Values{"start_key": {couch.Quote(batchID(number))}, "limit": {strconv.Itoa(batchesPerRead)}})
 	}
 	found, err := from(number)
 	if err != nil || (number+1)%l.segmentSize != 0 {

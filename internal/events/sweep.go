@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"couchgate/internal/events/state"
+	"couchgate/internal/store/couch"
 )
 
 // sweep goes through all the tenants' databases, a page at a time, to find what no hint has reported.
@@ -44,7 +45,7 @@ func (s *sweep) step(ctx context.Context, log *Log, queue *hints) (completed boo
 		size, s.due = urgentSweepPage, time.Time{}
 	}
 	prefix := log.store.ServiceDatabaseName("")
-	query := url.Values{"start_key": {state.Quote(max(prefix, s.after+" "))}, "end_key": {state.Quote(prefix + "~")}, "limit": {strconv.Itoa(size)}}
+	query := url.Values{"start_key": {couch.Quote(max(prefix, s.after+" "))}, "end_key": {couch.Quote(prefix + "~")}, "limit": {strconv.Itoa(size)}}
 	var names []string
 	if _, err := log.store.Call(ctx, http.MethodGet, "/_all_dbs?"+query.Encode(), nil, &names); err != nil {
 		return false, err

@@ -1,8 +1,7 @@
 package server
 
 import (
-	"encoding/binary"
-	"encoding/hex"
+	"fmt"
 	"io"
 	"log/slog"
 	"math/rand/v2"
@@ -143,9 +142,5 @@ func requestID(r *http.Request) (id string, given bool) {
 	if id != "" && len(id) <= longest && !strings.ContainsFunc(id, func(r rune) bool { return r <= ' ' || r > '~' }) {
 		return id, true
 	}
-	var random [8]byte
-	var text [2 * len(random)]byte
-	binary.BigEndian.PutUint64(random[:], rand.Uint64())
-	hex.Encode(text[:], random[:])
-	return string(text[:]), false
+	return fmt.Sprintf("%016x", rand.Uint64()), false
 }

@@ -72,12 +72,13 @@ func (b Backup) WriteArchive(ctx context.Context, out io.Writer) (Summary, error
 //   - Users' copies come before their sources. A restored copy that was ahead of its source would
 //     take the newer revisions from devices, which could otherwise push them back.
 func (b Backup) databases(ctx context.Context) ([]string, error) {
-	var all, userDatabases, others []string
-	if _, err := b.Store.Call(ctx, http.MethodGet, "/_all_dbs", nil, &all); err != nil {
+	var userDatabases, others []string
+	all, err := b.Store.AllDatabases(ctx)
+	if err != nil {
 		return nil, err
 	}
 	named := slices.Clone(b.Shared)
-	err := sourceIn(b.Store, b.Store.RegistryName()).Each(ctx, "_local_docs", couch.SharedNotePrefix, func(id string, _ json.RawMessage) error {
+	err = sourceIn(b.Store, b.Store.RegistryName()).Each(ctx, "_local_docs", couch.SharedNotePrefix, func(id string, _ json.RawMessage) error {
 		named = append(named, strings.TrimPrefix(id, couch.SharedNotePrefix))
 		return nil
 	})

@@ -88,8 +88,8 @@ func (c *Checked) claim(ctx context.Context, store *couch.Store, prefix string) 
 	if i := slices.IndexFunc(c.shared, store.Owns); i >= 0 {
 		return mark, fmt.Errorf("the shared database %q has a name that the prefix %q reserves: %s", c.shared[i], prefix, remedy)
 	}
-	var names []string
-	if _, err := store.Call(ctx, http.MethodGet, "/_all_dbs", nil, &names); err != nil {
+	names, err := store.AllDatabases(ctx)
+	if err != nil {
 		return mark, err
 	}
 	mark = restoreMark{Format: format, Archive: c.sha256}

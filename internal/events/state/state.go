@@ -6,7 +6,6 @@ import (
 	"context"
 	"crypto/sha256"
 	"encoding/hex"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -110,7 +109,7 @@ func GetAll[T any](ctx context.Context, d *DB, ids []string) (map[string]*T, err
 
 // List returns, in order, up to limit documents whose ids begin with prefix and sort after the id after.
 func List[T any](ctx context.Context, d *DB, prefix, after string, limit int) ([]*T, error) {
-	return list[T](ctx, d, prefix, url.Values{"start_key": {Quote(max(prefix, after+" "))}, "limit": {strconv.Itoa(limit)}})
+	return list[T](ctx, d, prefix, url.Values{"start_key": {couch.Quote(max(prefix, after+" "))}, "limit": {strconv.Itoa(limit)}})
 }
 
 // Page returns up to limit of the documents whose ids begin with prefix, after skipping some, and counts them all.
@@ -118,26 +117,18 @@ func Page[T any](ctx context.Context, d *DB, prefix string, skip, limit int) (do
 	// A listing's offset is the number of documents before its first key.
 	var first, last rows[T]
 	for key, reply := range map[string]*rows[T]{prefix: &first, prefix + lastCharacter: &last} {
-		query := url.Values{"start_key": {Quote(key)}, "limit": {"1"}}
+		query := url.Values{"start_key": {couch.Quote(key)}, "limit": {"1"}}
 		if _, err := d.store.Call(ctx, http.MethodGet, couch.Path(d.Name)+"/_all_docs?"+query.Encode(), nil, reply, http.StatusNotFound); err != nil {
 			return nil, 0, err
 		}
 	}
-	docs, err = list[T](ctx, d, prefix, url.Values{"start_key": {Quote(prefix)}, "skip": {strconv.Itoa(skip)}, "limit": {strconv.Itoa(limit)}})
+	docs, err = list[T](ctx, d, prefix, url.Values{"start_key": {couch.Quote(prefix)}, "skip": {strconv.Itoa(skip)}, "limit": {strconv.Itoa(limit)}})
 	return docs, max(last.Offset-first.Offset, 0), err
 }
 
-func list[T any](ctx context.Context, d *DB, prefix string, query url.Values) (docs []*T, err error) {
-	query.Set("end_key", Quote(prefix+lastCharacter))
-	query.Set("include_docs", "true")
-	var reply rows[T]
-	_, err = d.store.Call(ctx, http.MethodGet, couch.Path(d.Name)+"/_all_docs?"+query.Encode(), nil, &reply, http.StatusNotFound)
-	for _, row := range reply.Rows {
-		if row.Doc != nil {
-			docs = append(docs, row.Doc)
-		}
-	}
-	return docs, err
+func list[T any](ctx context.Context, d *DB, prefix string, query url.Values) ([]*T, error) {
+	query.Set("end_key", couch.Quote(prefix+lastCharacter))
+	return couch.Documents[T](ctx, d.store, couch.Path(d.Name), query)
 }
 
 // Each visits the documents whose ids begin with prefix, in order. It holds one page of them at a time.
@@ -223,10 +214,4 @@ func Digest(text string) string {
 // Tombstone returns what Save takes to delete a document.
 func Tombstone(doc Document) Document {
 	return &Meta{ID: doc.meta().ID, Rev: doc.meta().Rev, Deleted: true}
-}
-
-// Quote writes text as a JSON string, the form of a key in a query.
-func Quote(text string) string {
-	quoted, _ := json.Marshal(text) // A string always marshals.
-	return string(quoted)
 }

@@ -3,7 +3,6 @@ package importer
 import (
 	"context"
 	"encoding/json"
-	"net/http"
 	"slices"
 	"strings"
 
@@ -165,15 +164,15 @@ func (b *batch) searchEarlierImports(ctx context.Context, unresolved []*tenantSe
 
 // tenantsWithDatabase lists the tenants that have a database of the import's name.
 func (r *run) tenantsWithDatabase(ctx context.Context) ([]ident.TenantID, error) {
-	var names []string
-	if _, err := r.Store.Call(ctx, http.MethodGet, "/_all_dbs", nil, &names); err != nil {
+	names, err := r.Store.AllDatabases(ctx)
+	if err != nil {
 		return nil, err
 	}
 	slices.Sort(names)
 	tenants := sortedKeys(r.tenants)
 	stored := transfer.Database{Transport: r.Store.Transport(couch.AsAdmin), Name: r.Store.RegistryName()}
 	prefix := r.Registry.TenantDocID("")
-	err := stored.Each(ctx, "_all_docs", prefix, func(id string, _ json.RawMessage) error {
+	err = stored.Each(ctx, "_all_docs", prefix, func(id string, _ json.RawMessage) error {
 		tenants = append(tenants, ident.TenantID(strings.TrimPrefix(id, prefix)))
 		return nil
 	})

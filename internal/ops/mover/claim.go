@@ -50,7 +50,7 @@ func (r *run) claimTarget(ctx context.Context, databases []databaseState) (err e
 	if present != "" && present != r.deployment {
 		return fmt.Errorf("CouchDB holds another deployment, in %q: %w", registry, errOccupied)
 	}
-	names, err := databasesOf(ctx, r.To)
+	names, err := r.To.AllDatabases(ctx)
 	if err != nil {
 		return err
 	}

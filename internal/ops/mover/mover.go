@@ -6,7 +6,6 @@ import (
 	"bytes"
 	"context"
 	"fmt"
-	"net/http"
 	"slices"
 	"strings"
 
@@ -84,7 +83,7 @@ type databaseState struct {
 
 // listDatabases lists the databases to move, the registry first.
 func (r *run) listDatabases(ctx context.Context) (databases []databaseState, err error) {
-	names, err := databasesOf(ctx, r.From)
+	names, err := r.From.AllDatabases(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -109,11 +108,6 @@ func (r *run) listDatabases(ctx context.Context) (databases []databaseState, err
 	return databases, nil
 }
 
-func databasesOf(ctx context.Context, store *couch.Store) (names []string, err error) {
-	_, err = store.Call(ctx, http.MethodGet, "/_all_dbs", nil, &names)
-	return names, err
-}
-
 func (r *run) source(name string) transfer.Database {
 	return transfer.Database{Transport: transfer.ReadOnly(r.From.Transport(couch.AsAdmin)), Name: name}
 }
@@ -134,7 +128,7 @@ func (r *run) reportDeletedDatabases(ctx context.Context, moved []databaseState)
 	if r.targetInUse {
 		return nil
 	}
-	names, err := databasesOf(ctx, r.To)
+	names, err := r.To.AllDatabases(ctx)
 	wanted := map[string]bool{}
 	for _, db := range moved {
 		wanted[db.name] = true

@@ -9,6 +9,7 @@ import (
 	"io"
 	"math"
 	"net/http"
+	"net/url"
 	"slices"
 )
 
@@ -108,4 +109,29 @@ func (s *Store) Call(ctx context.Context, method, target string, body, reply any
 		return 0, unavailablef("%s %s: %w", method, target, err)
 	}
 	return resp.StatusCode, nil
+}
+
+// AllDatabases lists the upstream names of all the store's databases, those of other deployments too.
+func (s *Store) AllDatabases(ctx context.Context) (names []string, err error) {
+	_, err = s.Call(ctx, http.MethodGet, "/_all_dbs", nil, &names)
+	return names, err
+}
+
+// Documents returns those that a query of _all_docs picks in the database at path. A missing database has none.
+func Documents[T any](ctx context.Context, s *Store, path string, query url.Values) (docs []*T, err error) {
+	var reply struct{ Rows []struct{ Doc *T } }
+	query.Set("include_docs", "true")
+	_, err = s.Call(ctx, http.MethodGet, path+"/_all_docs?"+query.Encode(), nil, &reply, http.StatusNotFound)
+	for _, row := range reply.Rows {
+		if row.Doc != nil {
+			docs = append(docs, row.Doc)
+		}
+	}
+	return docs, err
+}
+
+// Quote writes text as a JSON string, the form of a key in a query.
+func Quote(text string) string {
+	quoted, _ := json.Marshal(text) // A string always marshals.
+	return string(quoted)
 }

@@ -116,7 +116,7 @@ func (s *Store) DeleteTenantDatabases(ctx context.Context, tenant ident.TenantID
 
 // TenantDatabases lists a tenant's databases, sorted, under the names that clients use.
 func (s *Store) TenantDatabases(ctx context.Context, tenant ident.TenantID) ([]string, error) {
-	prefix := s.tenantPrefix(tenant)
+	prefix := s.TenantPrefix(tenant)
 	names, err := s.namesWithPrefix(ctx, prefix)
 	for i, name := range names {
 		names[i] = dbname.Unescape(name[len(prefix):])

@@ -19,7 +19,7 @@ const (
 
 // DatabaseName is the upstream name of a tenant's database. db must follow CouchDB's naming rule, and fit.
 func (s *Store) DatabaseName(tenant ident.TenantID, db string) string {
-	return s.tenantPrefix(tenant) + dbname.Escape(db)
+	return s.TenantPrefix(tenant) + dbname.Escape(db)
 }
 
 // DatabaseName is that name for a deployment with this prefix.
@@ -33,9 +33,9 @@ func (s *Store) Owns(name string) bool { return dbname.Owned(s.prefix, name) }
 // RegistryName is the upstream name of the registry's database.
 func (s *Store) RegistryName() string { return dbname.Registry(s.prefix) }
 
-// tenantPrefix starts the names of this tenant's databases, and of no other's. An id that
+// TenantPrefix starts the names of this tenant's databases, and of no other's. An id that
 // CouchDB would not take is written as a likeness and a digest, behind a second separator.
-func (s *Store) tenantPrefix(tenant ident.TenantID) string {
+func (s *Store) TenantPrefix(tenant ident.TenantID) string {
 	id, usual := strings.CutPrefix(string(tenant), ident.TenantPrefix)
 	likeness := strings.Map(plainRune, id)
 	if !usual || id == "" || likeness != id || len(id) > dbname.MaxTenant {

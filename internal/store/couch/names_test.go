@@ -38,8 +38,8 @@ func TestUpstreamNamesAreLegalAndApart(t *testing.T) {
 			name := s.DatabaseName(id, db)
 			require.Regexp(t, legal, name)
 			require.Equal(t, "/"+name, Path(name))
-			require.Equal(t, db, dbname.Unescape(strings.TrimPrefix(name, s.tenantPrefix(id))))
-			listing := s.tenantPrefix(id)
+			require.Equal(t, db, dbname.Unescape(strings.TrimPrefix(name, s.TenantPrefix(id))))
+			listing := s.TenantPrefix(id)
 			for other, owner := range owners {
 				require.Equal(t, owner == [2]string{string(id), db}, other == name)
 				require.Equal(t, owner[0] == string(id), strings.HasPrefix(other, listing), "a listing must find one tenant's databases")

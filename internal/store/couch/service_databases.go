@@ -4,7 +4,6 @@ import (
 	"context"
 	"strings"
 
-	"couchgate/internal/ident"
 	"couchgate/internal/protocol/dbname"
 )
 
@@ -28,9 +27,6 @@ func (s *Store) ServiceDatabases(ctx context.Context, prefix string) (names []st
 	}
 	return names, err
 }
-
-// TenantPrefix is how the upstream names of a tenant's databases begin.
-func (s *Store) TenantPrefix(tenant ident.TenantID) string { return s.tenantPrefix(tenant) }
 
 // SplitDatabaseName undoes DatabaseName as far as it can: the name may hold only a digest of the
 // tenant's id, so it returns the TenantPrefix. ok is false for any name that is not a tenant's database.

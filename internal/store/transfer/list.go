@@ -13,6 +13,7 @@ import (
 	"github.com/tidwall/gjson"
 
 	"couchgate/internal/protocol/jsonscan"
+	"couchgate/internal/store/couch"
 )
 
 // Leaves names a document's leaf revisions, deleted ones included.
@@ -153,17 +154,13 @@ func (d Database) Missing(ctx context.Context, documents []Leaves) (missing []Le
 // listing is _all_docs or _local_docs.
 func (d Database) Each(ctx context.Context, listing, prefix string, visit func(id string, doc json.RawMessage) error) error {
 	const pageSize = 200
-	key := func(text string) string {
-		encoded, _ := json.Marshal(text) // A string always encodes.
-		return string(encoded)
-	}
 	query := url.Values{"include_docs": {"true"}, "limit": {strconv.Itoa(pageSize)}}
 	if last := len(prefix) - 1; last >= 0 {
-		query.Set("start_key", key(prefix))
-		query.Set("end_key", key(prefix[:last]+string(rune(prefix[last]+1))))
+		query.Set("start_key", couch.Quote(prefix))
+		query.Set("end_key", couch.Quote(prefix[:last]+string(rune(prefix[last]+1))))
 		query.Set("inclusive_end", "false")
 	}
-	for visited := ""; ; query.Set("start_key", key(visited)) {
+	for visited := ""; ; query.Set("start_key", couch.Quote(visited)) {
 		resp, err := d.open(ctx, http.MethodGet, "/"+listing+"?"+query.Encode(), nil)
 		if err != nil {
 			return err

@@ -2,12 +2,13 @@ package trail
 
 import (
 	"context"
-	"net/http"
 	"net/url"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
+
+	"couchgate/internal/store/couch"
 )
 
 const (
@@ -67,8 +68,8 @@ func (t *Trail) Search(ctx context.Context, q Query) (found []Entry, next string
 					return found, "", nil
 				case len(found) == q.Limit || scanned > maxScanned:
 					return found, e.ID + "!", nil // This sorts just after the entry, so the next search begins with it.
-				case q.matches(e):
-					found = append(found, e)
+				case q.matches(*e):
+					found = append(found, *e)
 				}
 				next = e.ID
 			}
@@ -78,17 +79,11 @@ func (t *Trail) Search(ctx context.Context, q Query) (found []Entry, next string
 }
 
 // readBefore reads a page of one day's entries whose ids sort before a position, the newest first.
-func (t *Trail) readBefore(ctx context.Context, date time.Time, before string) (entries []Entry, err error) {
-	query := url.Values{"descending": {"true"}, "include_docs": {"true"}, "limit": {strconv.Itoa(scanPage)}}
+func (t *Trail) readBefore(ctx context.Context, date time.Time, before string) ([]*Entry, error) {
+	query := url.Values{"descending": {"true"}, "limit": {strconv.Itoa(scanPage)}}
 	if before != "" {
 		query.Set("start_key", strconv.Quote(before))
 	}
-	var reply struct{ Rows []struct{ Doc *Entry } }
-	_, err = t.store.Call(ctx, http.MethodGet, t.pathOf(date.Format(dayLayout))+"/_all_docs?"+query.Encode(), nil, &reply, http.StatusNotFound)
-	for _, row := range reply.Rows {
-		if row.Doc != nil && row.Doc.ID != before {
-			entries = append(entries, *row.Doc)
-		}
-	}
-	return entries, err
+	entries, err := couch.Documents[Entry](ctx, t.store, t.pathOf(date.Format(dayLayout)), query)
+	return slices.DeleteFunc(entries, func(e *Entry) bool { return e.ID == before }), err
 }

@@ -191,18 +191,11 @@ func codeUnit(data []byte) rune {
 	if len(data) < 6 || data[0] != '\\' || data[1] != 'u' {
 		return -1
 	}
-	var unit rune
-	for _, c := range data[2:6] {
-		switch lower := c | 0x20; {
-		case c >= '0' && c <= '9':
-			unit = unit<<4 | rune(c-'0')
-		case lower >= 'a' && lower <= 'f':
-			unit = unit<<4 | rune(lower-'a'+10)
-		default:
-			return -1
-		}
+	unit, err := strconv.ParseUint(string(data[2:6]), 16, 16)
+	if err != nil {
+		return -1
 	}
-	return unit
+	return rune(unit)
 }
 
 func scanNumber(data []byte) int {
