@@ -1049,6 +1049,41 @@ paths:
         "200": {description: Revoked., content: {application/json: {schema: {type: object, properties: {ok: {type: boolean}, id: {type: string}}}}}}
         "404": {$ref: "#/components/responses/CouchError"}
         default: {$ref: "#/components/responses/CouchError"}
+  /__users/{userId}/devices:
+    parameters: [{$ref: "#/components/parameters/UserId"}]
+    get:
+      tags: [client]
+      operationId: listDevices
+      summary: List what a user's devices have told of their syncs, as that user or an administrator
+      security: [{token: []}]
+      responses:
+        "200":
+          description: The latest to report comes first. Without `--users-api` no reports are taken.
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  type: object
+                  required: [id, databases]
+                  properties:
+                    id: {type: string}
+                    name: {type: string}
+                    databases:
+                      type: array
+                      items:
+                        type: object
+                        required: [database, reportedAt, behind, waiting, failing]
+                        properties:
+                          tenant: {type: string}
+                          database: {type: string}
+                          reportedAt: {$ref: "#/components/schemas/Timestamp"}
+                          behind: {type: integer, nullable: true, description: The writes since the device's position. Null if the user cannot read the database.}
+                          waiting: {type: integer, description: The edits that it has yet to push. It counts up to 1000.}
+                          failing: {type: boolean}
+                          lastError: {type: string}
+                          lastErrorAt: {$ref: "#/components/schemas/Timestamp"}
+        default: {$ref: "#/components/responses/CouchError"}
   /__users/{userId}/password:
     parameters: [{$ref: "#/components/parameters/UserId"}]
     post:
@@ -1100,6 +1135,7 @@ paths:
               type: object
               required: [databases]
               properties:
+                once: {type: boolean, description: "Ends the reply after its first line, or after 25 seconds."}
                 databases:
                   type: array
                   minItems: 1

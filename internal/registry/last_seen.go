@@ -130,7 +130,7 @@ func (n *seenNotes) written(user ident.UserID, seen *Seen) {
 	}
 }
 
-// WriteLastSeen stores what NoteSeen has noted: regularly, and once more when ctx ends.
+// WriteLastSeen stores what NoteSeen and NoteDeviceSync have noted: regularly, and once more when ctx ends.
 func (r *Registry) WriteLastSeen(ctx context.Context) {
 	write, window := time.NewTicker(seenWriteInterval), time.NewTicker(seenWindow)
 	defer write.Stop()
@@ -143,10 +143,12 @@ func (r *Registry) WriteLastSeen(ctx context.Context) {
 			r.seen.mu.Unlock()
 		case <-write.C:
 			r.writeSeenNotes(ctx)
+			r.writeDeviceSyncs(ctx)
 		case <-ctx.Done():
 			last, cancel := context.WithTimeout(context.WithoutCancel(ctx), seenShutdownTimeout)
 			defer cancel()
 			r.writeSeenNotes(last)
+			r.writeDeviceSyncs(last)
 			return
 		}
 	}

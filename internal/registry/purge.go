@@ -65,7 +65,7 @@ func (r *Registry) PurgeUser(ctx context.Context, id ident.UserID) (personal *Te
 	if err := r.emails.Purge(ctx, claims); err != nil {
 		return nil, err
 	}
-	for _, step := range []func(context.Context, *User) error{r.leaveTeams, r.forgetLoginNames, r.forgetReplies, r.forgetViews, r.forgetLastSeen} {
+	for _, step := range []func(context.Context, *User) error{r.leaveTeams, r.forgetLoginNames, r.forgetReplies, r.forgetViews, r.forgetLastSeen, r.forgetDeviceSyncs} {
 		if err := step(ctx, user); err != nil {
 			return nil, err
 		}

@@ -54,6 +54,7 @@ type Registry struct {
 	deployment  *deployment
 	deployments *records.Table[deployment, *deployment]
 	seen        seenNotes
+	syncs       syncNotes
 	// ownRules are those that this instance started with, or nil without --rules.
 	ownRules *map[string]rules.Source
 
@@ -82,6 +83,7 @@ func Open(ctx context.Context, store *kivik.DB, options Options) (*Registry, err
 		bindings: newBoundedLocals[binding](db, "checkpoint", maxCheckpoints),
 	}
 	r.deployments = records.NewTable(db, "deployment", mergeDeployments)
+	r.syncs.byUser = map[ident.UserID]*[]DeviceSync{}
 	r.seen.noted, r.seen.unwritten = map[seenBy]bool{}, map[ident.UserID]*Seen{}
 	if err := r.openDeployment(ctx); err != nil {
 		db.Close()

@@ -39,6 +39,7 @@ var Server = []Route{
 var Client = []Route{
 	{"GET HEAD", "/__client/couchgate.js", Public, "clientScript"},
 	{"POST", "/__changes", SignedIn, "followMany"},
+	{"GET", "/__users/:id/devices", SignedIn, "listDevices"},
 	{"POST", "/t/:tenant/:db/_sign", SignedIn, "signAttachment"},
 	// The URL carries its own permission.
 	{"GET HEAD", "/__attachment", Public, "openAttachment"},

@@ -22,6 +22,7 @@ func (a *app) mountClient(e *echo.Echo) {
 	routes.Mount(e, routes.Client, routes.Handlers{
 		"clientScript":   clientScript,
 		"followMany":     multifeed.Handler{Body: a.bodyLimits(), Logger: a.log}.Serve,
+		"listDevices":    a.listDevices,
 		"signAttachment": signed.Sign,
 		"openAttachment": signed.Open,
 	}, a.signedIn)

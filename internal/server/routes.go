@@ -46,7 +46,7 @@ func (a *app) routes(e *echo.Echo) {
 	a.mountBackEnd(e)
 	a.mountClient(e)
 
-	routes.Mount(e, routes.Proxy, routes.Handlers{"Root": a.proxy.Root, "Admin": a.whileAdministrator(a.proxy.Admin), "Serve": a.proxy.Serve}, a.signedIn)
+	routes.Mount(e, routes.Proxy, routes.Handlers{"Root": a.proxy.Root, "Admin": a.whileAdministrator(a.proxy.Admin), "Serve": a.notingDevices(a.proxy.Serve)}, a.signedIn)
 }
 
 // devOnly returns the handler if the server runs with --dev, and else one that answers 404.

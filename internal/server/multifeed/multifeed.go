@@ -20,6 +20,8 @@ const (
 	// maxDatabases bounds the goroutines that one request can start.
 	maxDatabases = 256
 	heartbeat    = 10 * time.Second
+	// onceWait ends a reply whose client sees no heartbeats, so that it can tell a quiet connection from a dead one.
+	onceWait = 25 * time.Second
 )
 
 // Handler serves the route.
@@ -32,6 +34,8 @@ type Handler struct {
 func (h Handler) Serve(c echo.Context) error {
 	var body struct {
 		Databases []database `json:"databases"`
+		// Once ends the reply after its first line, for a client that can read only whole replies.
+		Once bool `json:"once"`
 	}
 	if err := h.Body.Bind(c.Request(), &body); err != nil {
 		return err
@@ -46,6 +50,9 @@ func (h Handler) Serve(c echo.Context) error {
 	}
 
 	ctx, end := context.WithCancel(c.Request().Context())
+	if body.Once {
+		defer time.AfterFunc(onceWait, end).Stop()
+	}
 	var following sync.WaitGroup
 	lines := make(chan line)
 	followed, excess := splitAt(body.Databases, maxDatabases)
@@ -74,7 +81,7 @@ func (h Handler) Serve(c echo.Context) error {
 		refusal := apierr.TooMany(1, "one connection may follow %d databases", maxDatabases)
 		_ = json.NewEncoder(w).Encode(failedLine(maxDatabases+i, refusal)) // The next write fails if this one does.
 	}
-	relay(w, lines)
+	relay(w, lines, body.Once)
 	return nil
 }
 
@@ -84,7 +91,7 @@ func splitAt(databases []database, n int) (first, rest []database) {
 }
 
 // relay returns when the lines end, or the client has gone.
-func relay(w http.ResponseWriter, lines <-chan line) {
+func relay(w http.ResponseWriter, lines <-chan line, once bool) {
 	ticker := time.NewTicker(heartbeat)
 	defer ticker.Stop()
 	_, err := w.Write([]byte("\n"))
@@ -94,7 +101,9 @@ func relay(w http.ResponseWriter, lines <-chan line) {
 			if !open {
 				return
 			}
-			err = json.NewEncoder(w).Encode(next)
+			if err = json.NewEncoder(w).Encode(next); once {
+				return
+			}
 		case <-ticker.C:
 			_, err = w.Write([]byte("\n"))
 		}

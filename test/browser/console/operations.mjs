@@ -1,7 +1,7 @@
 // Creating, groups, keys for data, errors, webhooks, quotas, exporting, suspending and erasing.
 import assert from 'node:assert/strict';
 import { gunzipSync } from 'node:zlib';
-import { input, until } from '../../harness/pouch.mjs';
+import { call, input, until } from '../../harness/pouch.mjs';
 import { MARKUP, press, shows } from '../browser.mjs';
 import { admin, api, card, choose, confirm, dialog, downloadBy, follow, looksRight, page, said, section } from './steps.mjs';
 
@@ -32,14 +32,20 @@ await section('Users');
 await page.getByRole('searchbox').fill('zoe');
 await shows(page.locator('tbody .entity a'), [name]);
 
-// When they were last seen, and their device keys.
+// When they were last seen, their devices and their device keys.
 const { key: deviceKey } = await api('POST', '/__users/me/device-keys', token, { name: MARKUP });
 await api('GET', '/__tenants', deviceKey);
+await api('PUT', '/notes/unpulled', token, {});
+const tenant = (await api('GET', '/__users/me', token)).personalTenantId;
+const report = { id: 'phone', name: MARKUP, tenant, database: 'notes', waiting: 2, failing: true, error: MARKUP + 'x'.repeat(200), errorAt: Date.now() };
+await call('GET', `${input.url}/notes/_local/phone`, { token, headers: { 'X-Couchgate-Device': encodeURIComponent(JSON.stringify(report)) }, want: 404 });
 await until('the visit is noted', async () => (await api('GET', `/api/v1/admin/users/${user}`, admin)).data.lastSeenAt);
 await page.reload();
 await shows(page.locator('td[data-label="Last seen"]'), ['Within 15 minutes']);
 await follow(name);
 await card('Device keys').getByText(MARKUP).waitFor();
+await shows(card('Devices').locator('.badge'), ['Failing', '1 change behind', '2 edits waiting']);
+await shows(card('Devices').locator('strong'), [MARKUP]);
 await looksRight('devices');
 await confirm(`Revoke ${MARKUP}`, 'Revoke', 'Device key revoked.');
 await api('GET', '/__tenants', deviceKey, undefined, 401);

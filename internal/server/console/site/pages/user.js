@@ -7,7 +7,7 @@ import { nameOf } from '../parts/person.js';
 import { auditLink, badge, button, card, code, entity, facts, heading, loaded, note, table } from '../parts/widgets.js';
 import { accepts } from './attributes.js';
 import { accessButtons, accessNotice } from './user-access.js';
-import { deviceKeys } from './user-devices.js';
+import { deviceKeys, devices } from './user-devices.js';
 import { serverRoles, standing } from './users.js';
 
 /** @typedef {import('../api.js').UserDetail} User */
@@ -24,9 +24,11 @@ export function userPage({ id }) {
     return [
       heading(nameOf(user) ?? user.id, { back, badges: standing(user), actions: accessButtons(user, reload) }),
       accessNotice(user),
-      h('div', 'columns',
-        h('div', 'stack', profile(user), tenants(user), !user.deleted && deviceKeys(user)),
-        h('div', 'stack', roles(user, reload), attributes(user, definitions, reload))),
+      h('div', 'stack',
+        h('div', 'columns',
+          h('div', 'stack', profile(user), tenants(user), !user.deleted && deviceKeys(user)),
+          h('div', 'stack', roles(user, reload), attributes(user, definitions, reload))),
+        !user.purged && devices(user)),
     ];
   }, heading('User', { back, about: code(id) })).element;
 }
