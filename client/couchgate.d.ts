@@ -15,6 +15,8 @@ export interface Options<Local> {
   prefix?: string;
   /** False leaves it to the app to ask the browser for persistent storage. */
   persist?: boolean;
+  /** What the server's console calls this device. */
+  deviceName?: string;
 }
 
 export interface Listenable<Events> {
@@ -46,6 +48,8 @@ export interface Database<Local> extends Listenable<{ status: Status; refused: R
   readonly status: Status;
   /** Resolves when nothing is left to pull or push. It waits while offline, and rejects when blocked, lost or closed. */
   synced(): Promise<void>;
+  /** Calls back with the matching documents, and again when they change. Returns a function that stops it. */
+  watch<T = Doc>(query: Query<T>, callback: (docs: T[]) => unknown, onError?: (error: unknown) => unknown): () => void;
   /** The documents with several live versions, the winner first. */
   conflicts(): Promise<{ id: string; versions: Doc[] }[]>;
   /** Leaves one version: the given content, or what a function makes of the versions. It rejects with 409 if they have changed. */
@@ -56,6 +60,16 @@ export interface Database<Local> extends Listenable<{ status: Status; refused: R
   attachmentUrl(id: string, attachment: string): Promise<{ url: string; release(): void }>;
   /** The sync stops when a database's last handle is closed. */
   close(): void;
+}
+
+export interface Query<T = Doc> {
+  where?: (doc: T) => unknown;
+  /** A field's name, or a comparison. The default is `_id`. */
+  sort?: string | ((a: T, b: T) => number);
+  descending?: boolean;
+  limit?: number;
+  /** Gives a document in conflict its `_conflicts`. */
+  conflicts?: boolean;
 }
 
 export interface Profile<Local> extends Database<Local> {

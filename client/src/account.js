@@ -1,4 +1,5 @@
 // Password login that lasts: the server's device key, kept on the device.
+import { timeoutSignal } from './async.js';
 import { replyError, unreachable } from './http.js';
 /** @import { Account, AccountOptions } from './types.js' */
 
@@ -39,7 +40,7 @@ export function passwordAccount(options) {
       method,
       headers: { 'content-type': 'application/json', ...(key && { authorization: `Bearer ${key}` }) },
       body: JSON.stringify(body),
-      signal: AbortSignal.timeout(TIMEOUT),
+      signal: timeoutSignal(TIMEOUT),
     }).catch((cause) => Promise.reject(unreachable(url, cause.message, cause)));
     if (response.ok) return response.json();
     // /login has the back office's form of error.

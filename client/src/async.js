@@ -24,11 +24,33 @@ export function started(promise) {
 }
 
 /**
+ * React Native's signals lack the method of this name.
+ * @param {AbortSignal} signal Of `childOf`, so that it has a reason.
+ */
+export function throwIfAborted(signal) {
+  if (signal.aborted) throw signal.reason;
+}
+
+/** @param {number} milliseconds */
+export function timeoutSignal(milliseconds) {
+  const controller = childOf();
+  /** @type {any} */ (setTimeout(() => controller.abort(new Error('it has stopped answering')), milliseconds)).unref?.();
+  return controller.signal;
+}
+
+/**
  * A controller that also aborts with any of its parents. Abort it when done, which lets go of them.
+ * Its signal has a reason, although React Native's own controller drops that.
  * @param {...(AbortSignal | null | undefined)} parents
  */
 export function childOf(...parents) {
   const controller = new AbortController();
+  if (!('reason' in controller.signal)) {
+    controller.abort = (reason = Object.assign(new Error('aborted'), { name: 'AbortError' })) => {
+      /** @type {any} */ (controller.signal).reason ??= reason;
+      AbortController.prototype.abort.call(controller);
+    };
+  }
   for (const parent of parents) {
     if (!parent) continue;
     // A set of our own, since Node warns of a leak when a signal has more than ten listeners.
@@ -83,5 +105,9 @@ export async function within(milliseconds, promise) {
  */
 export const backOff = (failures) => Math.min(250 * 2 ** failures, 10_000) * (0.5 + Math.random() / 2);
 
-/** `crypto.randomUUID` is missing on pages that are not served securely. */
-export const randomId = () => Array.from(crypto.getRandomValues(new Uint8Array(16)), (byte) => byte.toString(16).padStart(2, '0')).join('');
+/** `crypto.randomUUID` is missing on pages that are not served securely, and all of `crypto` in React Native. These ids are no secrets. */
+export function randomId() {
+  const bytes = Uint8Array.from({ length: 16 }, () => Math.random() * 256);
+  globalThis.crypto?.getRandomValues?.(bytes);
+  return Array.from(bytes, (byte) => byte.toString(16).padStart(2, '0')).join('');
+}

@@ -1,5 +1,6 @@
 // URLs of attachments, for an <img> and its like.
 import { PROFILE, pathOf } from './address.js';
+import { base64, makesBlobs } from './platform.js';
 import { liveDocuments, unlessMissing } from './storage.js';
 /** @import { Address, Context, Local } from './types.js' */
 
@@ -17,12 +18,14 @@ export async function localUrl(local, id, name) {
   const doc = await local.get(id).catch(unlessMissing);
   const type = doc?._attachments?.[name]?.content_type;
   if (type === undefined) return undefined;
-  const content = new Blob([/** @type {Blob} */ (await local.getAttachment(id, name, { rev: doc._rev }))]);
-  if (/^image\/svg\+xml/i.test(type)) {
-    const characters = Array.from(new Uint8Array(await content.arrayBuffer()), (byte) => String.fromCharCode(byte));
-    return { url: `data:image/svg+xml;base64,${btoa(characters.join(''))}`, release() {} };
+  const content = /** @type {Blob | Uint8Array} */ (await local.getAttachment(id, name, { rev: doc._rev }));
+  const isSvg = /^image\/svg\+xml/i.test(type);
+  const safeType = PASSIVE_TYPE.test(type) ? type : 'application/octet-stream';
+  if (isSvg || !makesBlobs()) {
+    const bytes = ArrayBuffer.isView(content) ? content : new Uint8Array(await new Response(content).arrayBuffer());
+    return { url: `data:${isSvg ? 'image/svg+xml' : safeType.split(/[ ;]/)[0]};base64,${base64([bytes])}`, release() {} };
   }
-  const url = URL.createObjectURL(content.slice(0, content.size, PASSIVE_TYPE.test(type) ? type : 'application/octet-stream'));
+  const url = URL.createObjectURL(new Blob([/** @type {Blob} */ (content)], { type: safeType }));
   return { url, release: () => URL.revokeObjectURL(url) };
 }
 
@@ -37,5 +40,5 @@ export async function signUrl({ http, storage, closed: signal }, { database, ten
   tenant ??= ((await liveDocuments(storage.open(PROFILE)))[0] ?? (await http.json('/__users/me', { signal }))).personalTenantId;
   const { url } = await http.json(`${pathOf({ database, tenant })}/_sign`, { body, signal });
   // Behind a proxy, the server may not know the address under which it was reached.
-  return `${http.url}/__attachment${new URL(url).search}`;
+  return `${http.url}/__attachment${url.slice(url.indexOf('?'))}`;
 }

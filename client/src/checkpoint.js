@@ -40,10 +40,15 @@ export class Checkpoint {
   #copied = 0;
   #id = '';
   #link;
+  #headers;
 
-  /** @param {Link} link */
-  constructor(link) {
+  /**
+   * @param {Link} link
+   * @param {() => Promise<Record<string, string>>} headers What the device tells of itself.
+   */
+  constructor(link, headers) {
     this.#link = link;
+    this.#headers = headers;
   }
 
   async load() {
@@ -53,7 +58,7 @@ export class Checkpoint {
     this.refused = refused.length > MANY_REFUSALS ? await stillLeaves(this.#link.local, refused) : refused;
     this.unanswered = unanswered;
     if (!count) return;
-    const copy = (await this.#readCopy()) ?? { count: 0, last_seq: 0, push: 0 };
+    const copy = (await this.#readCopy(await this.#headers())) ?? { count: 0, last_seq: 0, push: 0 };
     this.at = copy.count < count ? { count: copy.count, pull: copy.last_seq, push: copy.push } : { count, pull, push };
     this.#copied = Math.min(copy.count, count);
   }
@@ -90,7 +95,7 @@ export class Checkpoint {
         }
         // last_seq is PouchDB's name. When an app gets a read rule, the server learns from it what the device holds.
         const body = { _rev: copy?._rev, format: 1, count: at.count, last_seq: at.pull, push: at.push };
-        await http.json(this.#copyPath(), { method: 'PUT', body, signal });
+        await http.json(this.#copyPath(), { method: 'PUT', body, signal, headers: await this.#headers() });
         this.#copied = at.count;
         await sleep(COPY_INTERVAL, signal, this.#hurry.signal);
       }
@@ -104,7 +109,8 @@ export class Checkpoint {
     return `${this.#link.path}/_local/${encodeURIComponent(this.#id)}`;
   }
 
-  #readCopy() {
-    return this.#link.http.json(this.#copyPath(), { signal: this.#link.signal }).catch(unlessMissing);
+  /** @param {Record<string, string>} [headers] */
+  #readCopy(headers) {
+    return this.#link.http.json(this.#copyPath(), { signal: this.#link.signal, headers }).catch(unlessMissing);
   }
 }

@@ -4,8 +4,9 @@ import { listConflicts, resolveConflict } from './conflicts.js';
 import { Listeners } from './listeners.js';
 import { askRevert } from './reverts.js';
 import { leavesOf } from './revisions.js';
+import { logFailure, watchQuery } from './watch.js';
 /** @import { Handle, Handles } from './handles.js' */
-/** @import { Address, Context, Doc } from './types.js' */
+/** @import { Address, Context, Doc, Query } from './types.js' */
 
 export class Database {
   /** @type {Handle} */
@@ -41,6 +42,28 @@ export class Database {
 
   synced() {
     return this.#handles.synced(this.#handle);
+  }
+
+  /**
+   * @param {Query<any>} query
+   * @param {(docs: any[]) => unknown} callback
+   * @param {(error: unknown) => unknown} [onError]
+   */
+  watch(query, callback, onError = logFailure) {
+    const endIfEnded = () => {
+      const { state } = this.status;
+      if (state === 'lost' || state === 'closed') stop();
+      // A lost team's documents must not stay on the screen.
+      if (state === 'lost') callback([]);
+    };
+    const stopWatching = watchQuery(this.local, query, callback, onError);
+    const stopListening = this.on('status', endIfEnded);
+    function stop() {
+      stopWatching();
+      stopListening();
+    }
+    endIfEnded();
+    return stop;
   }
 
   conflicts() {

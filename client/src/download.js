@@ -2,6 +2,7 @@
 import { documentPath } from './address.js';
 import { ignore } from './async.js';
 import { NodeBuffer, attachmentBytes, batchesOf, halves } from './batches.js';
+import { base64, makesBlobs } from './platform.js';
 import { keyOf, revisionOf } from './revisions.js';
 import { unlessMissing } from './storage.js';
 /** @import { Doc, Failure, Link, Revision } from './types.js' */
@@ -35,7 +36,7 @@ export function preflightDownloads(link) {
  * @param {Link} link
  * @param {Revision[]} docs
  */
-const postBulkGet = ({ http, path, signal }, docs, query = 'latest=true') => http.json(`${path}/_bulk_get?revs=true&${query}`, { body: { docs }, signal });
+const postBulkGet = ({ http, path, signal }, docs, query = 'latest=true') => http.json(`${path}/_bulk_get?revs=true&${query}`, { body: { docs }, signal, large: true });
 
 /**
  * @param {Link} link
@@ -94,7 +95,8 @@ async function fetchAttachment({ http, path, signal }, doc, name) {
   /** @type {Uint8Array<ArrayBuffer>[]} */
   const chunks = [];
   const url = `${path}${documentPath(doc._id)}/${encodeURIComponent(name)}?rev=${encodeURIComponent(doc._rev)}`;
-  await http.stream(url, { signal }, (chunk) => chunks.push(chunk));
+  await http.stream(url, { signal, binary: true, large: true }, (chunk) => chunks.push(chunk));
   const { content_type, revpos } = doc._attachments[name];
+  if (!makesBlobs()) return { content_type, revpos, data: base64(chunks) };
   return { content_type, revpos, data: NodeBuffer ? NodeBuffer.concat(chunks) : new Blob(chunks, { type: content_type }) };
 }

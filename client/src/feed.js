@@ -8,7 +8,7 @@ import { serverError } from './http.js';
 const SILENCE = 35_000;
 /** Databases tend to be opened together. Waiting this long lets them share a new connection. */
 const GATHER = 50;
-/** The least time between connections that the server ends. */
+/** The least time between connections that the server ends without a line. */
 const MIN_LIFETIME = 1000;
 
 /**
@@ -50,8 +50,7 @@ export class Feed {
       // The server ends the reply when the token expires, and at its --max-longpoll.
       while (!signal.aborted && this.#followers.size) {
         const began = Date.now();
-        await this.#read([...this.#followers], signal);
-        await sleep(began + MIN_LIFETIME - Date.now(), signal);
+        if (!(await this.#read([...this.#followers], signal))) await sleep(began + MIN_LIFETIME - Date.now(), signal);
       }
     } catch (error) {
       if (signal.aborted) return;
@@ -62,15 +61,18 @@ export class Feed {
   /**
    * @param {Follower[]} followers
    * @param {AbortSignal} signal
+   * @returns {Promise<boolean>} Whether there was a line.
    */
-  #read(followers, signal) {
-    const body = { databases: followers.map(({ address, since }) => ({ ...address, since })) };
-    const decoder = new TextDecoder();
-    let unfinished = '';
-    return this.#http.stream('/__changes', { body, signal, silence: SILENCE }, (chunk) => {
-      const lines = (unfinished + decoder.decode(chunk, { stream: true })).split('\n');
+  async #read(followers, signal) {
+    // Where a reply can be read only once it is whole, the server must end it at the first news.
+    const once = !this.#http.streams || undefined;
+    const body = { databases: followers.map(({ address, since }) => ({ ...address, since })), once };
+    let [unfinished, heard] = ['', false];
+    await this.#http.stream('/__changes', { body, signal, silence: SILENCE }, (text) => {
+      const lines = (unfinished + text).split('\n');
       unfinished = lines.pop() ?? '';
-      for (const line of lines.filter(Boolean).map((text) => JSON.parse(text))) {
+      for (const line of lines.filter(Boolean).map((json) => JSON.parse(json))) {
+        heard = true;
         const follower = followers[line.index];
         if (!this.#followers.has(follower)) continue;
         // The server has stopped following this one, so there is no need for a new connection without it.
@@ -83,5 +85,6 @@ export class Feed {
         }
       }
     });
+    return heard;
   }
 }

@@ -2,6 +2,7 @@
 import { backOff, childOf, sleep } from './async.js';
 import { isPassing, replyError, retryAfter, unreachable } from './http.js';
 import { NodeBuffer, halves } from './batches.js';
+import { needStandardUrl } from './platform.js';
 /** @import { Http } from './http.js' */
 /** @import { Failure } from './types.js' */
 
@@ -17,6 +18,7 @@ const ATTACHMENT = /^(_design\/[^/]+|[^_/][^/]*)\/[^_/]/;
  */
 export function signedFetch(http, closed) {
   return async (input, init = {}) => {
+    needStandardUrl();
     const request = input instanceof Request ? input : undefined;
     const given = request?.url ?? String(input);
     const url = new URL(given[0] === '/' ? http.url + given : given);
@@ -26,7 +28,8 @@ export function signedFetch(http, closed) {
     const method = (init.method ?? request?.method ?? 'GET').toUpperCase();
     const headers = Object.fromEntries(new Headers(init.headers ?? request?.headers));
     let body = init.body ?? request?.body;
-    if (body instanceof ReadableStream) body = await new Response(body).blob(); // A stream could be sent only once.
+    if (request && body === undefined && method !== 'GET' && method !== 'HEAD') body = await request.blob(); // React Native's Request has no body.
+    if (globalThis.ReadableStream && body instanceof ReadableStream) body = await new Response(body).blob(); // A stream could be sent only once.
     const signal = init.signal ?? request?.signal;
     const replicated = path.endsWith('/_bulk_docs') && typeof body === 'string' ? replicatedDocs(body) : undefined;
     // Any other request may have been carried out although its reply was lost.
@@ -64,7 +67,7 @@ export function signedFetch(http, closed) {
     const response = await send(body);
     if (response.status === 413 && replicated) {
       await response.body?.cancel();
-      return Response.json(await pushInHalves(replicated, send), { status: 201 });
+      return jsonReply(await pushInHalves(replicated, send), 201);
     }
     if (response.ok || response.status === 304) return withBuffer(response);
     if (path.endsWith('/_bulk_get') && typeof body === 'string') return failEachDocument(body, await replyError(response));
@@ -119,8 +122,14 @@ async function pushInHalves(docs, send) {
 function failEachDocument(body, { name: error, message: reason }) {
   /** @type {{ docs: { id: string, rev: string }[] }} */
   const { docs } = JSON.parse(body);
-  return Response.json({ results: docs.map(({ id, rev }) => ({ id, docs: [{ error: { id, rev, error, reason } }] })) });
+  return jsonReply({ results: docs.map(({ id, rev }) => ({ id, docs: [{ error: { id, rev, error, reason } }] })) });
 }
+
+/**
+ * React Native lacks Response.json.
+ * @param {unknown} value
+ */
+const jsonReply = (value, status = 200) => new Response(JSON.stringify(value), { status, headers: { 'content-type': 'application/json' } });
 
 /**
  * In Node, PouchDB reads an attachment with this method of node-fetch's, and cannot store a Blob.

@@ -1,6 +1,6 @@
 // What connect returns.
 import { PROFILE, TEAMS, addressOf } from './address.js';
-import { ignore } from './async.js';
+import { childOf, ignore, throwIfAborted } from './async.js';
 import { signUrl } from './attachment-urls.js';
 import { Database } from './database.js';
 import { signedFetch } from './fetch.js';
@@ -18,7 +18,7 @@ import { Tokens } from './tokens.js';
 
 export class Gate {
   #listeners = new Listeners(['refused', 'lost', 'closed']);
-  #closed = new AbortController();
+  #closed = childOf();
   /** @type {Promise<void> | undefined} */
   #closing;
   /** @type {Context} */
@@ -33,7 +33,7 @@ export class Gate {
     const { adapter } = /** @type {any} */ (storage.open(TEAMS));
     const inIndexedDB = ['idb', 'indexeddb'].includes(adapter);
     const tabs = new Tabs(storage.name, inIndexedDB);
-    const context = (this.#context = { storage, http, tabs, paused: false, closed: this.#closed.signal });
+    const context = (this.#context = { storage, http, tabs, paused: false, deviceName: options.deviceName, closed: this.#closed.signal });
     if (inIndexedDB) relayWrites(context);
     // Otherwise a browser that is short of space may evict edits that exist nowhere else.
     if (inIndexedDB && options.persist !== false) globalThis.navigator?.storage?.persist?.().catch(ignore);
@@ -54,7 +54,7 @@ export class Gate {
    * @param {Place} place
    */
   database(name, place) {
-    this.#closed.signal.throwIfAborted();
+    throwIfAborted(this.#closed.signal);
     return new Database(this.#context, this.#handles, addressOf(name, place));
   }
 
@@ -77,7 +77,7 @@ export class Gate {
   }
 
   async unsynced() {
-    this.#closed.signal.throwIfAborted();
+    throwIfAborted(this.#closed.signal);
     const { storage } = this.#context;
     const addresses = [PROFILE, TEAMS, ...(await storage.list())];
     const all = await Promise.all(addresses.map(async (address) => ({ ...address, docs: await unsyncedDocuments(storage.open(address)) })));

@@ -1,5 +1,5 @@
 // Signed requests to the server.
-import { childOf, sleep } from './async.js';
+import { childOf, sleep, throwIfAborted } from './async.js';
 /** @import { Tokens } from './tokens.js' */
 /** @import { Failure } from './types.js' */
 
@@ -7,8 +7,26 @@ import { childOf, sleep } from './async.js';
 const SILENCE = 120_000;
 /** An upload shows no progress, so it gets the time that this many bytes a millisecond would need. */
 const SLOWEST_UPLOAD = 2;
+/** A body of more characters than this is worth compressing. */
+const LARGE_BODY = 64 << 10;
+
+/**
+ * @typedef {object} Request
+ * @property {AbortSignal} signal
+ * @property {string} [method] With a body, the default is POST.
+ * @property {unknown} [body]
+ * @property {Record<string, string>} [headers]
+ * @property {boolean} [compress] Whether the route takes a body in gzip.
+ * @property {boolean} [binary] Whether the reply is handed over as bytes, and not as text.
+ * @property {boolean} [large] Whether the reply may take minutes.
+ * @property {number} [silence]
+ */
 
 export class Http {
+  /** Whether replies can be read as they arrive, which the first one shows. In React Native they cannot. */
+  streams = false;
+  /** The time for a large reply that shows no progress. It grows whenever it was too short. */
+  #wholeReplyTime = SILENCE;
   #tokens;
   /** The time before which the server has asked to hear nothing from this user. */
   #notBefore = 0;
@@ -30,48 +48,63 @@ export class Http {
   async send(attempt, signal) {
     for (let refused; ; ) {
       while (Date.now() < this.#notBefore && !signal.aborted) await sleep(this.#notBefore - Date.now(), signal);
-      signal.throwIfAborted();
+      throwIfAborted(signal);
       const token = await this.#tokens.get(refused);
       const response = await attempt(`Bearer ${token}`);
       if (response.status === 429) this.#notBefore = Math.max(this.#notBefore, Date.now() + (retryAfter(response) || 1000));
       else if (response.status === 401 && !refused) refused = token;
       else return response;
-      await response.arrayBuffer(); // Frees the connection.
+      await response.text(); // Frees the connection.
     }
   }
 
   /**
    * Hands over a successful reply's body as it arrives, and throws for any other.
    * @param {string} path
-   * @param {{ method?: string, body?: unknown, signal: AbortSignal, silence?: number }} request
-   * @param {(chunk: Uint8Array<ArrayBuffer>) => void} take
+   * @param {Request} request
+   * @param {(part: any) => void} take
    */
-  async stream(path, { body, method = body ? 'POST' : 'GET', signal, silence = SILENCE }, take) {
+  async stream(path, { body, method = body ? 'POST' : 'GET', signal, silence = SILENCE, headers, compress, binary, large }, take) {
     const text = JSON.stringify(body);
+    const zipped = compress && this.streams && text.length > LARGE_BODY && globalThis.CompressionStream && (await gzip(text));
     const exchange = childOf(signal);
     /** @type {ReturnType<typeof setTimeout> | undefined} */
     let timer;
+    if (large && !this.streams) silence = this.#wholeReplyTime;
     const allow = (/** @type {number} */ milliseconds) => {
       clearTimeout(timer);
-      timer = setTimeout(() => exchange.abort(unreachable(this.url, 'it has stopped answering')), milliseconds);
+      timer = setTimeout(() => {
+        if (large) this.#wholeReplyTime = Math.min(2 * silence, 32 * SILENCE);
+        exchange.abort(unreachable(this.url, 'it has stopped answering'));
+      }, milliseconds);
     };
     const failed = (/** @type {unknown} */ cause) => {
-      exchange.signal.throwIfAborted();
+      throwIfAborted(exchange.signal);
       // A browser does not tell a page which of the two it was.
       throw unreachable(this.url, 'check that it is running, and that its --cors-origin allows this page', cause);
     };
+    /**
+     * @param {BodyInit} content
+     * @param {object} [more] Headers.
+     */
+    const send = (content, more) => this.send((authorization) => {
+      allow(silence + (text?.length ?? 0) / SLOWEST_UPLOAD);
+      const all = { authorization, accept: 'application/json', 'content-type': 'application/json', ...headers, ...more };
+      return fetch(this.url + path, { method, body: content, headers: all, signal: exchange.signal }).catch(failed);
+    }, exchange.signal);
     try {
-      const response = await this.send((authorization) => {
-        allow(silence + (text?.length ?? 0) / SLOWEST_UPLOAD);
-        const headers = { authorization, accept: 'application/json', 'content-type': 'application/json' };
-        return fetch(this.url + path, { method, body: text, headers, signal: exchange.signal }).catch(failed);
-      }, exchange.signal);
+      let response = await (zipped ? send(zipped, { 'content-encoding': 'gzip' }) : send(text));
+      // A proxy on the way may refuse gzip, or spoil it.
+      if (zipped && [400, 415].includes(response.status)) response = await send(text);
       if (!response.ok) throw await replyError(response);
-      for (const reader = response.body?.getReader(); reader; ) {
+      const reader = globalThis.TextDecoder && response.body?.getReader?.();
+      if (!reader) return take(binary ? new Uint8Array(await response.arrayBuffer().catch(failed)) : await response.text().catch(failed));
+      this.streams = true;
+      for (const decoder = new TextDecoder(); ; ) {
         allow(silence);
         const { done, value } = await reader.read().catch(failed);
         if (done) break;
-        take(value);
+        take(binary ? value : decoder.decode(value, { stream: true }));
       }
     } finally {
       clearTimeout(timer);
@@ -81,16 +114,18 @@ export class Http {
 
   /**
    * @param {string} path
-   * @param {{ method?: string, body?: unknown, signal: AbortSignal }} request With a body, the method is POST.
+   * @param {Request} request
    * @returns {Promise<any>}
    */
   async json(path, request) {
-    const decoder = new TextDecoder();
     let text = '';
-    await this.stream(path, request, (chunk) => (text += decoder.decode(chunk, { stream: true })));
+    await this.stream(path, request, (part) => (text += part));
     return JSON.parse(text || 'null');
   }
 }
+
+/** @param {string} text */
+const gzip = (text) => new Response(new Blob([text]).stream().pipeThrough(new CompressionStream('gzip'))).arrayBuffer();
 
 /**
  * @param {string} url

@@ -1,4 +1,5 @@
 import { Gate } from './gate.js';
+import { needGlobals } from './platform.js';
 
 export { passwordAccount } from './account.js';
 
@@ -13,5 +14,7 @@ export function connect(options) {
   if (!user || typeof user !== 'string') throw new TypeError('connect needs user, a stable id of the signed-in user');
   if (options.account !== undefined && typeof options.account !== 'string') throw new TypeError("connect needs account to be text: the user's id on the server");
   if (typeof getToken !== 'function') throw new TypeError('connect needs getToken, a function');
+  if (options.deviceName !== undefined && typeof options.deviceName !== 'string') throw new TypeError('connect needs deviceName to be text');
+  needGlobals('connect', 'fetch', 'AbortController', 'URL', 'queueMicrotask');
   return new Gate({ ...options, url: new URL(url).href.replace(/\/+$/, '') });
 }

@@ -1,12 +1,13 @@
 // The work of the one tab that syncs: every database that any tab has open.
 import { TEAMS, pathOf } from './address.js';
-import { childOf, sleep } from './async.js';
+import { childOf, ignore, sleep } from './async.js';
+import { identifyDevice } from './device.js';
 import { Feed } from './feed.js';
 import { unreachable } from './http.js';
 import { LostTeams } from './lost-teams.js';
 import { Replication } from './replication.js';
 import { hasSafeSequences, unlessMissing } from './storage.js';
-/** @import { Address, Context, Message } from './types.js' */
+/** @import { Address, Context, Device, Message } from './types.js' */
 
 export class Leader {
   /** @type {Map<string, Address[]>} What each tab has open. */
@@ -15,6 +16,8 @@ export class Leader {
   #running = new Map();
   /** @type {Set<Promise<void>>} */
   #stopping = new Set();
+  /** @type {Promise<Device | void> | undefined} */
+  #device;
   #context;
   #deposed;
   #feed;
@@ -117,6 +120,7 @@ export class Leader {
     return new Replication(address, storage.open(address), {
       http,
       feed: this.#feed,
+      device: address.database[0] === '_' ? undefined : (this.#device ??= identifyDevice(this.#context).catch(ignore)),
       prepare: (forbidden) => this.#prepare(address, forbidden),
       onRefused: (refusals) => tabs.send({ type: 'refused', address, refusals }),
       onStatus: (status) => tabs.send({ type: 'status', address, status }),

@@ -1,10 +1,11 @@
 // Brings the server's changes into the local database.
-import { ignore, started } from './async.js';
+import { ignore, started, throwIfAborted } from './async.js';
 import { fetchDocuments, preflightDownloads } from './download.js';
 import { followReverted } from './reverts.js';
 import { byDocument, isMissing, revisionOf, revisionsIn } from './revisions.js';
 /** @import { Checkpoint } from './checkpoint.js' */
-/** @import { Link, Page, Revision, Seq } from './types.js' */
+/** @import { Push } from './push.js' */
+/** @import { Link, Page, Seq } from './types.js' */
 
 /** The changes that one request lists. */
 export const PAGE_SIZE = 2000;
@@ -32,9 +33,9 @@ export function listChanges({ http, path, signal }, since) {
  * @param {Link} link
  * @param {Checkpoint} checkpoint
  * @param {boolean} wasEmpty Whether the local database is empty. A first sync then need not ask it what it has.
- * @param {(stored: Revision[]) => void} onStored Hears of revisions that the server and the device now both have.
+ * @param {Push} pusher Hears of revisions that the server and the device now both have, and knows which came from here.
  */
-export function puller(link, checkpoint, wasEmpty, onStored) {
+export function puller(link, checkpoint, wasEmpty, pusher) {
   const { local, signal } = link;
   if (wasEmpty) preflightDownloads(link);
   /** @type {Set<string>} The ids whose download has begun. They will be on the device by the time that a later batch is written. */
@@ -44,10 +45,11 @@ export function puller(link, checkpoint, wasEmpty, onStored) {
 
   /** @param {Page['results']} rows */
   async function downloadBatch(rows) {
-    const listed = revisionsIn(rows);
-    const keys = rows.map((row) => row.id);
+    // The server lists this device's own edits too.
+    const listed = revisionsIn(rows).filter((revision) => !pusher.hasSent(revision));
+    const keys = [...new Set(listed.map(({ id }) => id))];
     const present = new Set(keys.filter((id) => asked.has(id)));
-    for (const id of keys) asked.add(id);
+    for (const { id } of rows) asked.add(id);
     // revsDiff opens a transaction for each document, so it is asked only about those that the device has.
     for (const row of wasEmpty ? [] : (await local.allDocs({ keys })).rows) if ('value' in row) present.add(row.key);
     const lacking = await local.revsDiff(byDocument(listed.filter(({ id }) => present.has(id))));
@@ -86,7 +88,7 @@ export function puller(link, checkpoint, wasEmpty, onStored) {
       if (!wasEmpty) await followReverted(link, rows);
       let { push } = checkpoint.at;
       for await (const docs of parts) {
-        signal.throwIfAborted();
+        throwIfAborted(signal);
         listed.push(...docs.map(revisionOf));
         const [failure] = await local.bulkDocs(docs, { new_edits: false });
         if (failure) throw failure;
@@ -94,7 +96,7 @@ export function puller(link, checkpoint, wasEmpty, onStored) {
         // the app has written nothing that the server lacks, and the push can move past them without reading them.
         if (allNew && (await local.info()).update_seq === push + docs.length) push += docs.length;
       }
-      onStored(listed);
+      pusher.notePulled(listed);
       advance(rows.length);
       await checkpoint.save({ push, pull: batch === batches - 1 ? page.last_seq : (rows.findLast((row) => row.seq)?.seq ?? checkpoint.at.pull) });
     }

@@ -1,7 +1,8 @@
 // Sends local edits to the server.
+import { started } from './async.js';
 import { attachmentBytes, batchesOf, halves } from './batches.js';
 import { readCheckpoint } from './checkpoint.js';
-import { findRefusals, noteUntold } from './refusals.js';
+import { findArrived, findRefusals, noteUntold } from './refusals.js';
 import { isPrivate, original, revertAtOnce } from './reverts.js';
 import { keyOf, leavesOf, missingOnServer, readRevisions, revisionOf, revisionsIn, stillLeaves, without } from './revisions.js';
 import { hasSafeSequences } from './storage.js';
@@ -12,12 +13,18 @@ import { hasSafeSequences } from './storage.js';
 const PAGE_SIZE = 500;
 const BATCH_BYTES = 2 << 20;
 const MIN_BATCH_BYTES = 64 << 10;
-/** Bounds the memory of `Push.known`. Forgetting only makes a _revs_diff longer. */
+/** Bounds the memory of `known` and `sent`. Forgetting only makes a _revs_diff longer. */
 const MAX_KNOWN = 20_000;
+/** How long a large push goes on before the pull gets a turn. */
+const TURN = 5000;
+/** Counting reads the documents, so it stops here. */
+const MAX_COUNTED = 1000;
 
 export class Push {
   /** @type {Set<string>} Revisions that came from the server, and need not be offered back. */
   #known = new Set();
+  /** @type {Set<string>} Revisions that went to the server, and need not be looked up when it lists them. */
+  #sent = new Set();
   /** @type {Map<string, Doc>} What was sent without an answer. Once the pull has undone an edit, compaction may erase it. */
   #unanswered = new Map();
   #batchBytes = BATCH_BYTES;
@@ -38,6 +45,25 @@ export class Push {
     this.#known.clear();
   }
 
+  /** @param {Revision} revision */
+  hasSent(revision) {
+    return this.#sent.has(keyOf(revision));
+  }
+
+  /** @param {Revision[]} revisions */
+  #withoutPulled(revisions) {
+    return revisions.filter((revision) => !this.#known.has(keyOf(revision)));
+  }
+
+  /**
+   * @param {Local} local
+   * @param {number} since
+   */
+  async countWaiting(local, since) {
+    const { results } = await local.changes({ since, limit: MAX_COUNTED });
+    return this.#withoutPulled(revisionsIn(results)).filter(isEdit).length;
+  }
+
   /**
    * Reads what an earlier start sent without an answer. It must run before the pull.
    * @param {Link} link
@@ -53,20 +79,14 @@ export class Push {
   }
 
   /**
-   * Pushes the next page that has any edits.
+   * Pushes the next edits.
    * @param {Link} link
    * @param {Checkpoint} checkpoint
-   * @returns {Promise<boolean>} Whether there was one.
+   * @returns {Promise<boolean>} Whether there were any.
    */
   async next(link, checkpoint) {
     try {
-      if (await this.#askAgain(link, checkpoint)) return true;
-      for await (const { revisions, end } of localPages(link.local, checkpoint.at.push)) {
-        const edits = revisions.filter((revision) => !this.#known.has(keyOf(revision)));
-        await this.#offer(link, checkpoint, edits);
-        await checkpoint.save({ push: end });
-        if (edits.length) return true;
-      }
+      if ((await this.#askAgain(link, checkpoint)) || (await this.#pushPages(link, checkpoint))) return true;
     } catch (error) {
       if (/** @type {Failure} */ (error).status === 507) await this.#offerDeletions(link, checkpoint);
       throw error;
@@ -79,6 +99,36 @@ export class Push {
   }
 
   /**
+   * While one page is on its way, the next is compared with the server and read.
+   * @param {Link} link
+   * @param {Checkpoint} checkpoint
+   * @returns {Promise<boolean>} Whether there were any edits.
+   */
+  async #pushPages(link, checkpoint) {
+    const pages = localPages(link.local, checkpoint.at.push);
+    const until = Date.now() + TURN;
+    let pushed = false;
+    const readPage = async () => {
+      const { value: page } = await pages.next();
+      if (!page) return undefined;
+      const edits = this.#withoutPulled(page.revisions);
+      if (edits.length && !pushed) this.#listener.sending();
+      pushed ||= edits.length > 0;
+      return { ...page, docs: await readMissing(link, edits, checkpoint.unanswered) };
+    };
+    for (let page = await readPage(); page; ) {
+      /** @type {ReturnType<typeof readPage> | undefined} */
+      const ahead = pushed && page.full && Date.now() < until ? started(readPage()) : undefined;
+      const refused = await this.#offer(link, checkpoint, page.docs);
+      await checkpoint.save({ push: page.end });
+      // A refusal can undo other revisions, which the page that was read ahead may hold.
+      if (pushed && (refused || !ahead)) break;
+      page = await (ahead ?? readPage());
+    }
+    return pushed;
+  }
+
+  /**
    * Gets the answers that were lost on their way. Under rules the server has undone such an edit if it refused it,
    * so the edit is no longer a leaf, and would never be offered again.
    * @param {Link} link
@@ -86,7 +136,7 @@ export class Push {
    * @returns {Promise<boolean>} Whether there were any.
    */
   async #askAgain(link, checkpoint) {
-    const arrived = without(checkpoint.unanswered, await missingOnServer(link, checkpoint.unanswered));
+    const arrived = await findArrived(link, checkpoint.unanswered);
     if (!arrived.length) return false;
     const docsOf = (/** @type {Revision[]} */ revisions) => revisions.flatMap((revision) => this.#unanswered.get(keyOf(revision)) ?? []);
     const refusals = await findRefusals(link, arrived, docsOf(arrived));
@@ -102,23 +152,24 @@ export class Push {
    * @param {Checkpoint} checkpoint
    */
   async #offerDeletions(link, checkpoint) {
-    for await (const { deletions } of localPages(link.local, checkpoint.at.push)) await this.#offer(link, checkpoint, deletions);
+    for await (const { deletions } of localPages(link.local, checkpoint.at.push)) {
+      await this.#offer(link, checkpoint, await readMissing(link, deletions, checkpoint.unanswered));
+    }
   }
 
   /**
    * @param {Link} link
    * @param {Checkpoint} checkpoint
-   * @param {Revision[]} revisions
+   * @param {Doc[]} docs
+   * @returns {Promise<boolean>} Whether any content was refused.
    */
-  async #offer(link, checkpoint, revisions) {
-    if (!revisions.length) return;
-    this.#listener.sending();
-    const docs = await readMissing(link, revisions, checkpoint.unanswered);
+  async #offer(link, checkpoint, docs) {
     // A deletion beside a live leaf closes a branch of a conflict. It waits until the server has taken the chosen content.
     const live = new Set(docs.filter((doc) => !doc._deleted).map((doc) => doc._id));
     const isClosing = (/** @type {Doc} */ doc) => doc._deleted && live.has(doc._id);
     const refused = await this.#sendAll(link, checkpoint, docs.filter((doc) => !isClosing(doc)));
     await this.#sendAll(link, checkpoint, docs.filter((doc) => isClosing(doc) && !refused.has(doc._id)));
+    return refused.size > 0;
   }
 
   /**
@@ -134,6 +185,8 @@ export class Push {
       const whole = [...batch.filter((doc) => !doc._attachments), ...attached].map(original);
       const sent = whole.map(revisionOf);
       this.#remember(whole);
+      if (this.#sent.size > MAX_KNOWN) this.#sent.clear();
+      for (const revision of sent) this.#sent.add(keyOf(revision));
       checkpoint.unanswered = [...without(checkpoint.unanswered, sent), ...sent];
       await checkpoint.store();
       const refusals = await this.#send(link, whole);
@@ -177,7 +230,7 @@ export class Push {
     /** @type {{ id: string, rev?: string, error?: string, reason?: string }[]} */
     let rows;
     try {
-      rows = await link.http.json(`${link.path}/_bulk_docs`, { body: { docs, new_edits: false }, signal: link.signal });
+      rows = await link.http.json(`${link.path}/_bulk_docs`, { body: { docs, new_edits: false }, signal: link.signal, compress: !link.path.startsWith('/__') });
     } catch (error) {
       const { status, name, message } = /** @type {Failure} */ (error);
       // A proxy that refuses a large body often just hangs up, or answers without the headers of CORS.
@@ -201,6 +254,8 @@ export class Push {
 /** An app's local indexes are design documents, which most users may not push. They are no edits of the user's. */
 const isIndex = (/** @type {string} */ id) => id.startsWith('_design/');
 
+const isEdit = (/** @type {Revision} */ { id, rev }) => !isIndex(id) && !isPrivate(rev);
+
 /** Attachments travel in base64. */
 const sizeOf = (/** @type {any} */ doc) => JSON.stringify(doc).length + (attachmentBytes(doc) * 4) / 3;
 
@@ -213,7 +268,7 @@ async function* localPages(local, since) {
     const { results, last_seq } = await local.changes({ since, limit: PAGE_SIZE, style: 'all_docs' });
     if (!results.length) return;
     since = Number(last_seq);
-    yield { revisions: revisionsIn(results), deletions: revisionsIn(results.filter((row) => row.deleted)), end: since };
+    yield { revisions: revisionsIn(results), deletions: revisionsIn(results.filter((row) => row.deleted)), end: since, full: results.length === PAGE_SIZE };
   }
 }
 
@@ -256,5 +311,5 @@ export async function unsyncedDocuments(local) {
   for await (const { revisions } of localPages(local, hasSafeSequences(local) ? push : 0)) {
     for (const revision of revisions) edits.set(keyOf(revision), revision);
   }
-  return readRevisions(local, [...edits.values()].filter(({ id, rev }) => !isIndex(id) && !isPrivate(rev)), { attachments: true });
+  return readRevisions(local, [...edits.values()].filter(isEdit), { attachments: true });
 }

@@ -1,7 +1,6 @@
 // Makes sure that the app hears of each refusal, although a reply is lost or the page closes.
-import { documentPath } from './address.js';
-import { historyOf, keyOf, missingOnServer, readRevisions, revisionOf, without } from './revisions.js';
-import { readRecord, unlessMissing, updateRecord } from './storage.js';
+import { historyOf, keyOf, leavesOf, missingOnServer, readRevisions, revisionOf, without } from './revisions.js';
+import { readRecord, updateRecord } from './storage.js';
 /** @import { Doc, Failure, Link, Local, Refused, Revision } from './types.js' */
 
 /** Holds `untold`, the refusals that no listener has taken yet. */
@@ -43,10 +42,7 @@ export async function readUntold(local) {
  * @returns {Promise<Refused[]>}
  */
 export async function findRefusals(link, revisions, docs) {
-  if (link.path.startsWith('/__')) {
-    const applied = await Promise.all(docs.map((doc) => wasApplied(link, doc)));
-    return docs.filter((_, i) => !applied[i]).map((doc) => ({ ...revisionOf(doc), reason: 'the server did not take this change', doc }));
-  }
+  if (link.path.startsWith('/__')) return []; // The profile and the teams repeat a refusal when the edit is sent again.
   /** @type {{ rows: Refused[] }} */
   const { rows } = await link.http.json(`${link.path}/_refused`, { signal: link.signal }).catch((/** @type {Failure} */ error) => {
     if (error.status === 403 || error.status === 404) return { rows: [] }; // Only an app with rules has the list.
@@ -59,18 +55,17 @@ export async function findRefusals(link, revisions, docs) {
 }
 
 /**
- * The profile and the teams keep no list of refusals. An edit was refused there if a field that it changed is as before.
+ * Finds out which revisions have reached the server.
  * @param {Link} link
- * @param {Doc} doc With its `_revisions`.
+ * @param {Revision[]} revisions
  */
-async function wasApplied(link, doc) {
-  const { local, http, path, signal } = link;
-  const current = await http.json(path + documentPath(doc._id), { signal }).catch((/** @type {Failure} */ error) => error.status === 403 ? undefined : unlessMissing(error));
-  if (doc._deleted || !current) return Boolean(doc._deleted) === !current;
-  const ancestors = historyOf(doc).slice(1).map((rev) => ({ id: doc._id, rev }));
-  const known = without(ancestors, await missingOnServer(link, ancestors));
-  if (!known.length) return true; // It made the team.
-  const [base = current] = await readRevisions(local, known.slice(0, 1));
-  const same = (/** @type {Doc} */ other, /** @type {string} */ field) => JSON.stringify(other[field]) === JSON.stringify(base[field]);
-  return !['metadata', ...Object.keys(doc)].some((field) => field[0] !== '_' && field !== 'updatedAt' && !same(doc, field) && same(current, field));
+export async function findArrived(link, revisions) {
+  const missing = await missingOnServer(link, revisions);
+  if (!link.path.startsWith('/__')) return without(revisions, missing);
+  // The profile and the teams call a refused revision missing. Once pulled, their own deletion of it gives it away.
+  const closed = await Promise.all(missing.map(async ({ id, rev }) => {
+    const deletions = (await leavesOf(link.local, id)).filter((leaf) => leaf._deleted && historyOf(leaf)[1] === rev).map(revisionOf);
+    return (await missingOnServer(link, deletions)).length < deletions.length;
+  }));
+  return without(revisions, missing.filter((_, i) => !closed[i]));
 }

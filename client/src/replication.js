@@ -1,14 +1,15 @@
 // Keeps one database in sync, for as long as it is wanted and whatever fails.
 import { pathOf } from './address.js';
-import { backOff, childOf, deferred, ignore, sleep, started, within } from './async.js';
+import { backOff, childOf, deferred, ignore, sleep, started, throwIfAborted, within } from './async.js';
 import { Checkpoint } from './checkpoint.js';
+import { Reporter } from './device.js';
 import { isPassing } from './http.js';
 import { PAGE_SIZE, listChanges, puller } from './pull.js';
 import { Push } from './push.js';
 import { askedReverts, doReverts } from './reverts.js';
 /** @import { Feed } from './feed.js' */
 /** @import { Http } from './http.js' */
-/** @import { Address, Failure, Link, Local, Page, Refused, Seq, Status } from './types.js' */
+/** @import { Address, Device, Failure, Link, Local, Page, Refused, Seq, Status } from './types.js' */
 
 /** The pages of the feed that may wait for a busy sync. With more, it lists the changes itself. */
 const MAX_WAITING_PAGES = 20;
@@ -19,6 +20,7 @@ const FLUSH_TIME = 1000;
  * @typedef {object} Owner
  * @property {Http} http
  * @property {Feed} feed
+ * @property {Promise<Device | void>} [device] For the profile and the teams, the device tells nothing.
  * @property {(status: Status) => void} onStatus
  * @property {(refusals: Refused[]) => void} onRefused
  * @property {() => Promise<void>} onQuiet Runs when nothing is left to do, before checks are answered.
@@ -28,9 +30,9 @@ const FLUSH_TIME = 1000;
 export class Replication {
   /** @type {Status} */
   status = { state: 'syncing' };
-  #stopped = new AbortController();
+  #stopped = childOf();
   /** Aborted after `#stopped`, once the server has had its time to take the last checkpoint. */
-  #flushed = new AbortController();
+  #flushed = childOf();
   /** Aborted to end a wait for news, or the pause after a failure. */
   #wake = new AbortController();
   /** @type {AbortController | undefined} */
@@ -43,6 +45,7 @@ export class Replication {
   #asked = 0;
   #failures = 0;
   #push = new Push({ sending: () => this.#report({ state: 'syncing' }), refused: (refusals) => this.#owner.onRefused(refusals) });
+  #reporter;
   #running;
   #owner;
 
@@ -55,6 +58,8 @@ export class Replication {
     this.address = address;
     this.local = local;
     this.#owner = owner;
+    const countWaiting = (/** @type {number} */ since) => this.#push.countWaiting(local, since);
+    this.#reporter = new Reporter({ address, local, http: owner.http, device: owner.device, signal: this.#stopped.signal, countWaiting });
     this.#running = this.#run();
   }
 
@@ -106,18 +111,18 @@ export class Replication {
   }
 
   /**
-   * Takes turns at a page of the pull and a page of the push. It ends only by throwing.
+   * Takes turns at a page of the pull and a few seconds of the push. It ends only by throwing.
    * @param {Link} link
    */
   async #sync(link) {
-    link.signal.throwIfAborted();
+    throwIfAborted(link.signal);
     // The checkpoint's requests end with a failed attempt, but outlast one that is stopped.
     const copying = childOf(this.#flushed.signal);
     link.signal.addEventListener('abort', () => this.#stopped.signal.aborted || copying.abort(link.signal.reason));
-    const checkpoint = (this.#checkpoint = new Checkpoint({ ...link, signal: copying.signal }));
+    const checkpoint = (this.#checkpoint = new Checkpoint({ ...link, signal: copying.signal }, () => this.#reporter.headers()));
     await checkpoint.load();
     await this.#push.recall(link, checkpoint);
-    const pull = puller(link, checkpoint, !(await link.local.info()).update_seq, (stored) => this.#push.notePulled(stored));
+    const pull = puller(link, checkpoint, !(await link.local.info()).update_seq, this.#push);
     const list = (/** @type {Seq} */ since) => ({ asked: this.#asked, page: started(listChanges(link, since)) });
     /** @type {Page[]} */
     const fromFeed = [];
@@ -139,7 +144,7 @@ export class Replication {
     /** @type {{ error: Failure, until: number } | undefined} A push that fails must not hold up the pull. */
     let pushFailure;
     for (let answered = -1, done = 0; ; ) {
-      link.signal.throwIfAborted();
+      throwIfAborted(link.signal);
       this.#wake = new AbortController();
       if (answered < this.#asked) listing ??= list(checkpoint.at.pull);
       if (listing) {
@@ -152,7 +157,7 @@ export class Replication {
         const advance = (/** @type {number} */ rows) => this.#report({ state: 'syncing', progress: { done: (done += rows), total } });
         if (page.results.length) advance(0);
         await pull(page, advance, listing?.page);
-        link.signal.throwIfAborted();
+        throwIfAborted(link.signal);
         if (!listing) unfollow ??= this.#owner.feed.follow({ address: this.address, since: page.last_seq, onPage, onError: link.fail });
       } else if (fromFeed.length) {
         await pull(/** @type {Page} */ (fromFeed.shift()), ignore);
@@ -185,6 +190,10 @@ export class Replication {
         const answerable = this.#checks.length;
         await this.#owner.onQuiet();
         this.#report({ state: 'synced' });
+        if (this.#reporter.failing) {
+          this.#reporter.failing = false;
+          checkpoint.flush().then(() => this.#reporter.tell()); // In this order, so that no older report comes last.
+        }
         for (const check of this.#checks.splice(0, answerable)) check.resolve();
         await this.#awaitNews(link, checkpoint);
       }
@@ -209,6 +218,7 @@ export class Replication {
   #fail(error) {
     const { name, message, status } = error;
     const passing = isPassing(error);
+    this.#reporter.failed(error);
     this.#report({ state: passing ? 'offline' : 'blocked', error: { name, message, status } });
     if (!passing) for (const check of this.#checks.splice(0)) check.reject(error);
   }

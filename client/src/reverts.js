@@ -11,7 +11,7 @@
 //
 // The server can also come to hold X after all, from another device. Then X gets a stand-in.
 import { documentPath } from './address.js';
-import { randomId } from './async.js';
+import { randomId, throwIfAborted } from './async.js';
 import { withAttachments } from './download.js';
 import { historyOf, leavesOf } from './revisions.js';
 import { readRecord, unlessMissing, updateRecord } from './storage.js';
@@ -106,7 +106,7 @@ async function matchServer(link, id, unwanted) {
   if (close.length || standIns.length || [...held].some(isPrivate)) {
     await updateRecord(local, RECORD, ({ ids = [] }) => !ids.includes(id) && { ids: [...ids, id] });
   }
-  signal.throwIfAborted();
+  throwIfAborted(signal);
   // In one write, so that the app never sees the document deleted or in conflict halfway.
   await store(local, [...fetched.filter((leaf) => !standFor.includes(leaf._rev)), ...standIns, ...close.map(tombstone)]);
 }

@@ -1,5 +1,5 @@
 // Lets a user's tabs talk, and elects the one that syncs.
-import { childOf, ignore, randomId, sleep } from './async.js';
+import { childOf, ignore, randomId, sleep, timeoutSignal } from './async.js';
 /** @import { Message } from './types.js' */
 
 /** How long another tab has to answer. Phones freeze tabs without closing them. */
@@ -86,7 +86,7 @@ export class Tabs {
     this.send({ type: 'wipe' });
     const { held = [] } = await navigator.locks.query();
     const others = held.flatMap(({ name }) => name?.split(`${this.#name} `)[1] ?? []).filter((id) => id !== this.id);
-    await Promise.all(others.map((id) => this.gone(id, AbortSignal.timeout(TAB_TIMEOUT))));
+    await Promise.all(others.map((id) => this.gone(id, timeoutSignal(TAB_TIMEOUT))));
   }
 
   async close() {

@@ -1,6 +1,6 @@
 // Gets tokens from the app, and makes sure that they are all the same user's.
 import { PROFILE, TEAMS } from './address.js';
-import { ignore } from './async.js';
+import { ignore, timeoutSignal } from './async.js';
 import { replyError, unreachable } from './http.js';
 import { liveDocuments, readRecord, updateRecord } from './storage.js';
 /** @import { Storage } from './storage.js' */
@@ -93,7 +93,7 @@ export class Tokens {
     // One user can have several subjects, and a device key has none. Only the server can tell.
     const response = await fetch(`${url}/__users/me`, {
       headers: { authorization: `Bearer ${token}` },
-      signal: AbortSignal.timeout(60_000),
+      signal: timeoutSignal(60_000),
     }).catch((cause) => Promise.reject(unreachable(url, cause.message, cause)));
     if (!response.ok) throw await replyError(response);
     const me = await response.json();

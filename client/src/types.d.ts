@@ -15,8 +15,14 @@ export interface Context {
   http: import('./http.js').Http;
   tabs: import('./tabs.js').Tabs;
   paused: boolean;
+  deviceName?: string;
   /** Aborts when the gate closes. */
   closed: AbortSignal;
+}
+
+export interface Device {
+  id: string;
+  name?: string;
 }
 
 /** One attempt at syncing a database, which lasts until something fails. */

@@ -12,8 +12,8 @@ const lists = new Map();
 const teamNames = new Map();
 /** @type {Client.Team | undefined} The team that is open. */
 let team;
-/** @type {string[]} The ids of the items that have changed since they were drawn. */
-const changed = [];
+/** @type {(() => void) | undefined} Ends the watch of that team's items. */
+let stopWatching;
 /** @type {Promise<unknown>} */
 let lastTurn = Promise.resolve();
 
@@ -31,20 +31,19 @@ function inTurn(work) {
 async function start() {
   /** @type {typeof Client} With a bundler, this is `import { connect } from 'couchgate-client'`. */
   const { connect } = await import(`${server}/__client/couchgate.js`);
-  gate = connect({ url: server, PouchDB, user: userId, getToken, prefix: localPrefix });
+  gate = connect({ url: server, PouchDB, user: userId, getToken, prefix: localPrefix, deviceName: 'Checklist demo' });
   if (remembered().offline) gate.pause();
   gate.on('refused', onRefused);
   gate.on('lost', onLost);
   gate.on('closed', ({ wiped }) => (wiped ? forgetUser() : location.reload()));
   gate.teams.on('status', drawSync);
   gate.teams.on('status', ({ state }) => state === 'synced' && drawMembers()); // Only the server knows their names.
-  gate.teams.local.changes({ live: true, since: 'now' }).on('change', drawTeams);
+  gate.teams.watch({}, drawTeams);
 
   view.showApp(userName, { addItem, addTeam, invite, leave, signOut, workOffline });
   drawNotices();
   addEventListener('storage', drawNotices);
   addEventListener('hashchange', acceptInvitation);
-  await drawTeams();
   await acceptInvitation();
 }
 
@@ -89,8 +88,6 @@ async function drawTeams() {
     if (lists.has(_id)) continue;
     const list = gate.database(database, { tenant: _id });
     lists.set(_id, list);
-    const changes = list.local.changes({ live: true, since: 'now' }).on('change', ({ id }) => list === openList() && redrawItem(id));
-    list.on('lost', () => changes.cancel());
     list.on('status', ({ state }) => (state === 'lost' ? lists.delete(_id) : drawSync()));
   }
   const before = team;
@@ -98,7 +95,7 @@ async function drawTeams() {
   view.showTeams(teams, team, ownsTeam(), openTeam);
   if (team?._id !== before?._id) {
     view.clearTeam();
-    inTurn(() => drawItems({ startkey: 'checklist:', endkey: 'checklist:\uffff' }));
+    watchItems();
   }
   drawSync();
   await drawMembers();
@@ -109,18 +106,30 @@ const ownsTeam = () => (team?.userId ?? me) === me;
 
 const drawSync = () => view.showSync([gate.teams.status, openList()?.status ?? { state: 'syncing' }]);
 
-/** @param {string} id The changes that come while one read waits are drawn with it. */
-function redrawItem(id) {
-  if (id.startsWith('checklist:') && changed.push(id) === 1) inTurn(() => drawItems({ keys: changed.splice(0) }));
+function watchItems() {
+  const list = openList();
+  /** @type {Map<string, Client.Doc>} */
+  let drawn = new Map();
+  stopWatching?.();
+  stopWatching = list?.watch({ where: (doc) => doc._id.startsWith('checklist:'), conflicts: true }, (docs) => {
+    const before = drawn;
+    drawn = new Map(docs.map((doc) => [doc._id, doc]));
+    // A document that has not changed is the same object as before, so its row is left alone.
+    const changed = docs.filter((doc) => doc !== before.get(doc._id));
+    const removed = [...before.keys()].filter((id) => !drawn.has(id));
+    inTurn(() => drawItems(list, changed, removed));
+  });
 }
 
-/** @param {{ keys: string[] } | { startkey: string, endkey: string }} which */
-async function drawItems(which) {
-  const list = openList();
-  if (!list) return;
-  const items = await readItems(list.local, which);
+/**
+ * @param {Client.Database<PouchDB.Database<any>>} list
+ * @param {Client.Doc[]} changed
+ * @param {string[]} removed
+ */
+async function drawItems(list, changed, removed) {
+  const items = await Promise.all(changed.map(async (doc) => ({ id: doc._id, versions: await versionsOf(list.local, doc) })));
   if (list !== openList()) return;
-  view.showItems(items, {
+  view.showItems([...items, ...removed.map((id) => ({ id, versions: [] }))], {
     change: (id, fields) => inTurn(() => changeItem(list.local, id, fields)),
     remove: (id) => inTurn(() => removeItem(list.local, id)),
     keep: (version) => list.resolve(version._id, version)
@@ -129,17 +138,22 @@ async function drawItems(which) {
 }
 
 /**
- * Gives each item's versions: none if it is removed, and several if it has a conflict.
+ * An item has several versions if it has a conflict.
  * @param {PouchDB.Database<any>} local
- * @param {object} which
+ * @param {Client.Doc} doc
  */
-async function readItems(local, which) {
-  const { rows } = await local.allDocs({ ...which, include_docs: true, conflicts: true });
-  return Promise.all(rows.map(async ({ key: id, doc }) => {
-    const { _conflicts = [], ...winner } = doc ?? {};
-    const losers = await Promise.all(_conflicts.map((/** @type {string} */ rev) => local.get(id, { rev })));
-    return { id, versions: doc ? [winner, ...losers] : [] };
-  }));
+async function versionsOf(local, { _conflicts = [], ...winner }) {
+  return [winner, ...(await Promise.all(_conflicts.map((/** @type {string} */ rev) => local.get(winner._id, { rev }))))];
+}
+
+/**
+ * @param {PouchDB.Database<any>} local
+ * @param {string} id
+ * @returns {Promise<Client.Doc[]>} None if the item has been removed.
+ */
+async function readVersions(local, id) {
+  const { rows: [row] } = await local.allDocs({ keys: [id], include_docs: true, conflicts: true });
+  return 'doc' in row && row.doc ? versionsOf(local, row.doc) : [];
 }
 
 /**
@@ -149,7 +163,7 @@ async function readItems(local, which) {
  * @param {object} fields
  */
 async function changeItem(local, id, fields) {
-  const [{ versions: [item] }] = await readItems(local, { keys: [id] });
+  const [item] = await readVersions(local, id);
   if (!item) throw new Error('That item has been removed.');
   await local.put({ ...item, ...fields });
 }
@@ -160,7 +174,7 @@ async function changeItem(local, id, fields) {
  * @param {string} id
  */
 async function removeItem(local, id) {
-  const [{ versions }] = await readItems(local, { keys: [id] });
+  const versions = await readVersions(local, id);
   await Promise.all(versions.map((version) => local.remove(version)));
 }
 

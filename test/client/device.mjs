@@ -1,12 +1,13 @@
 // A device in Node, and a network between it and the server that a case can watch and disturb.
 import { randomUUID } from 'node:crypto';
+import { gunzipSync } from 'node:zlib';
 import { connect } from '../../client/couchgate.min.js';
 import { PouchDB, devToken, input } from '../harness/pouch.mjs';
 
 const realFetch = globalThis.fetch;
 
 export const network = {
-  /** The requests so far, as { method, path, body, at, signal, send }. The test's own have no signal. */
+  /** The requests so far, as { method, path, body, zipped, at, signal, send }. The test's own have no signal. */
   seen: [],
   /** May answer a request in the server's place. */
   intercept: undefined,
@@ -14,7 +15,9 @@ export const network = {
 };
 
 globalThis.fetch = async (url, init = {}) => {
-  const request = { method: init.method ?? 'GET', path: String(url).slice(input.url.length), body: init.body, at: Date.now(), signal: init.signal };
+  const zipped = init.headers?.['content-encoding'] === 'gzip';
+  const body = zipped ? String(gunzipSync(init.body)) : init.body;
+  const request = { method: init.method ?? 'GET', path: String(url).slice(input.url.length), body, zipped, at: Date.now(), signal: init.signal };
   request.send = () => realFetch(url, init);
   network.seen.push(request);
   return (await network.intercept?.(request)) ?? request.send();

@@ -57,11 +57,12 @@ func TestTheArchiveWorksInAnEmptyProject(t *testing.T) {
 	project, archive := newProject(t, "--offline")
 	info, err := os.Stat(archive)
 	require.NoError(t, err)
-	assert.Less(t, info.Size(), int64(20_000))
+	assert.Less(t, info.Size(), int64(25_000))
 
 	// The app's own dependencies are linked, so that the test needs no registry.
 	modules := filepath.Join(harness.Root(t), "node_modules")
-	for _, name := range []string{"pouchdb", "@types"} {
+	require.NoDirExists(t, filepath.Join(project, "node_modules", "react"), "React is optional")
+	for _, name := range []string{"pouchdb", "@types", "react", "react-dom"} {
 		require.NoError(t, os.Symlink(filepath.Join(modules, name), filepath.Join(project, "node_modules", name)))
 	}
 	page := httptest.NewServer(http.FileServer(http.Dir(filepath.Join(project, "dist"))))
@@ -71,11 +72,11 @@ func TestTheArchiveWorksInAnEmptyProject(t *testing.T) {
 	assert.Equal(t, "from-node", runIn(t, project, "node", "node.mjs", server.URL, "from-node"))
 	// PouchDB's own types do not pass TypeScript 5.9, so ours are first checked without them.
 	tsc, strict := filepath.Join(modules, ".bin", "tsc"), []string{"--strict", "--noEmit", "--target", "es2022", "--module", "nodenext"}
-	runIn(t, project, tsc, append(strict, "--typeRoots", "none", "node_modules/couchgate-client/couchgate.d.ts")...)
-	runIn(t, project, tsc, append(strict, "--skipLibCheck", "--types", "pouchdb", "app.ts")...)
+	runIn(t, project, tsc, append(strict, "--typeRoots", "none", "node_modules/couchgate-client/react.d.ts")...)
+	runIn(t, project, tsc, append(strict, "--skipLibCheck", "--types", "pouchdb", "--jsx", "react-jsx", "app.ts")...)
 	runIn(t, project, filepath.Join(modules, ".bin", "vite"), "build")
 	shown := harness.Node(t, "built.mjs", doc{"chromium": harness.Chromium(t), "url": server.URL, "page": page.URL})
-	assert.Equal(t, "from-node from-vite", shown.String(""))
+	assert.Equal(t, "from-node from-react from-vite", shown.String(""))
 }
 
 func TestTheFetchKeepsRxDBSyncing(t *testing.T) {

@@ -18,6 +18,7 @@ const refused = heard(jobs, 'refused');
 
 await scenario('a new read rule takes documents off the device', async () => {
   await holds(['mine', 'theirs']);
+  await until('the server has the checkpoint', async () => (await rest('mate'))('GET', network.sent(/PUT .*jobs\/_local/)[0].path));
   await server('add rules');
   await holds(['mine']);
   await jobs.synced();

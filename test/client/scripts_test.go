@@ -50,6 +50,16 @@ func TestTheClientSyncsInNode(t *testing.T) {
 	runScript(t, "sync.mjs", doc{}, "--dev", "--app", "jobs", "--max-request-size", "300KiB")
 }
 
+func TestTheClientWatchesPushesAndReports(t *testing.T) {
+	t.Parallel()
+	runScript(t, "watch.mjs", doc{}, "--dev", "--app", "jobs")
+}
+
+func TestTheClientSyncsWithReactNativesGlobals(t *testing.T) {
+	t.Parallel()
+	runScript(t, "native.mjs", doc{}, "--dev", "--app", "jobs")
+}
+
 func TestTheClientObeysRules(t *testing.T) {
 	t.Parallel()
 	runScript(t, "rules.mjs", doc{}, "--dev", "--app", "jobs")

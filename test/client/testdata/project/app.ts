@@ -1,6 +1,7 @@
 // An app that uses the installed package. It must pass tsc --strict.
 import { connect, type Refusal, type Status } from 'couchgate-client';
 import PouchDB from 'pouchdb';
+import { show } from './list.js';
 
 const url = new URLSearchParams(location.search).get('server') ?? '';
 const gate = connect({
@@ -12,14 +13,16 @@ const gate = connect({
 const jobs = gate.database('jobs', { tenant: 'packed_personal' });
 jobs.on('status', ({ state }: Status) => (document.title = state));
 gate.on('refused', ({ reason }: Refusal) => alert(reason));
-await jobs.local.put({ _id: 'from-vite' });
+await jobs.local.bulkDocs([{ _id: 'from-vite' }, { _id: 'other' }]);
 await jobs.synced();
-document.body.textContent = (await jobs.local.allDocs()).rows.map((row) => row.id).join(' ');
+show(gate);
 
 export function mistakes() {
   new PouchDB(url, { fetch: gate.fetch });
   // @ts-expect-error There is no such event.
   jobs.on('change', () => {});
+  // @ts-expect-error A watch can be given the documents' type.
+  jobs.watch<{ due: number }>({ sort: 'due' }, (docs) => docs[0].dew);
   // @ts-expect-error A database needs a tenant.
   gate.database('jobs');
   // @ts-expect-error local has PouchDB's own type.
