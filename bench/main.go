@@ -70,6 +70,8 @@ var rows = []row{
 	{"documents-earlier", true, (*bench).earlierDocumentRow},
 	{"pouchdb", true, (*bench).pouchRow},
 	{"first-sync", true, (*bench).firstSyncRow},
+	{"offline-push", true, (*bench).offlinePushRow},
+	{"watch", false, (*bench).watchRow},
 	{"wake", true, (*bench).wakeRow},
 	{"idle", true, (*bench).idleRow},
 	{"removal", false, (*bench).removalRow},
