@@ -56,6 +56,7 @@ func TestTheClientWatchesPushesAndReports(t *testing.T) {
 }
 
 func TestTheClientSyncsWithReactNativesGlobals(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	runScript(t, "native.mjs", doc{}, "--dev", "--app", "jobs")
 }
