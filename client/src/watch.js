@@ -73,9 +73,11 @@ export function watchQuery(local, query, callback, onError) {
     timer = undefined;
     notBefore = changed.size > 1 ? Date.now() + BURST_INTERVAL : 0;
     matches = matches.filter((doc) => !changed.has(doc._id));
-    for (const doc of changed.values()) if (doc) matches.push(doc);
+    // Even a sort of what is nearly in order compares every document.
+    const few = shown && changed.size < 100;
+    for (const doc of changed.values()) if (doc) matches.splice(few ? placeOf(doc, matches, order) : matches.length, 0, doc);
     changed.clear();
-    const docs = matches.sort(order).slice(0, limit);
+    const docs = (few ? matches : matches.sort(order)).slice(0, limit);
     if (shown?.length === docs.length && shown.every((doc, i) => doc === docs[i])) return;
     shown = docs;
     try {
@@ -139,6 +141,21 @@ function orderOf({ sort = '_id', descending }) {
   /** @type {(a: Doc, b: Doc) => number} */
   const by = typeof sort === 'function' ? sort : (a, b) => compare(a[sort], b[sort]);
   return (a, b) => (by(a, b) || compare(a._id, b._id)) * (descending ? -1 : 1);
+}
+
+/**
+ * @param {Doc} doc
+ * @param {Doc[]} sorted
+ * @param {(a: Doc, b: Doc) => number} order
+ */
+function placeOf(doc, sorted, order) {
+  let [low, high] = [0, sorted.length];
+  while (low < high) {
+    const middle = (low + high) >> 1;
+    if (order(sorted[middle], doc) < 0) low = middle + 1;
+    else high = middle;
+  }
+  return low;
 }
 
 /** Values of different types are ordered by type. Lists and objects come last, and are all equal. */
