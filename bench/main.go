@@ -86,6 +86,7 @@ var rows = []row{
 	{"growth", false, (*bench).growthRow},
 	{"virtual", false, (*bench).virtualRow},
 	{"backoffice", false, (*bench).backOfficeRow},
+	{"sign-in-password", false, (*bench).passwordSignInRow},
 	{"webhooks", false, (*bench).webhookRow},
 	{"all-tenants", false, (*bench).allTenantsRow},
 }

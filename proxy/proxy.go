@@ -49,6 +49,8 @@ type Options struct {
 	SelfService []string
 	// Shared maps each shared database to whether users may write to it.
 	Shared map[string]bool
+	// UserDB is the app that /userdb-{hex of the caller's name} reaches, or empty.
+	UserDB string
 	// DesignDocs is a folder of design documents, as <app>/<name>, or empty.
 	DesignDocs string
 	// Rules is a folder of <app>.yaml files, or empty to leave the stored rules in force.
@@ -138,6 +140,9 @@ func (p *Proxy) checkNames() error {
 			return fmt.Errorf("--app %q: %s; nor may it look like a name made with --db-prefix", app, dbname.NamingRule)
 		}
 	}
+	if p.opts.UserDB != "" && !p.catalog.TenantsHave(p.opts.UserDB) {
+		return fmt.Errorf("--userdb %q: tenants have no such database; name it with --app too", p.opts.UserDB)
+	}
 	for name := range p.opts.Shared {
 		if p.opts.Store.Owns(name) {
 			return fmt.Errorf("--shared-db %q: the registry and the tenants' databases cannot be shared", name)
@@ -192,6 +197,9 @@ func (p *Proxy) serve(c echo.Context) (*dbRequest, *database, error) {
 		return nil, nil, p.Root(c)
 	case strings.HasPrefix(dr.name, "_"):
 		return nil, nil, p.serveEndpoint(dr)
+	}
+	if err := p.followUserDB(dr); err != nil {
+		return nil, nil, err
 	}
 	kind, err := p.authorize(dr)
 	if err != nil {

@@ -93,11 +93,12 @@ func (p *Proxy) session(dr *dbRequest) (any, error) {
 	if dr.role != "" {
 		roles = append(roles, string(dr.role))
 	}
+	name, err := p.sessionName(dr)
 	return map[string]any{
 		"ok":      true,
-		"userCtx": map[string]any{"name": dr.caller.User, "roles": roles},
+		"userCtx": map[string]any{"name": name, "roles": roles},
 		"info":    map[string]any{"authenticated": "jwt", "authentication_handlers": []string{"jwt"}},
-	}, nil
+	}, err
 }
 
 func newUUIDs(query url.Values) (any, error) {

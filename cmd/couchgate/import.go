@@ -21,10 +21,12 @@ type importCommand struct {
 	Archive string `arg:"" optional:"" help:"A file from export or backup. Without it, --from is needed."`
 	As      string `placeholder:"ID" help:"Restore a tenant's archive as a team with this id."`
 
-	From              string `secret:"" placeholder:"URL" help:"The shared database, with credentials in the URL or in the next two settings. It is only read."`
+	From              string `secret:"" placeholder:"URL" help:"The shared database, or with --per-user the server, with credentials in the URL or in the next two settings. It is only read."`
 	FromUser          string `placeholder:"NAME" help:"A user who may read it."`
 	FromPassword      string `secret:"" placeholder:"SECRET" help:"That user's password."`
 	UsersFrom         string `secret:"" placeholder:"NAME|URL" help:"A further database of users and tenants, such as mycouch's couch-sitter. A name is looked for on the same server."`
+	PerUser           bool   `help:"The source has a database for each user: couch_peruser's, or with --users-from couch-auth's or superlogin's."`
+	HashIterations    string `placeholder:"JSON" help:"couch-auth's setting security.iterations, if it has one."`
 	Subs              string `placeholder:"FILE" help:"Subjects, one on each line, for the people whom the source knows only by a hash."`
 	TenantField       string `default:"tenant_id" help:"The field that names a document's tenant."`
 	Into              string `placeholder:"NAME" help:"The name of each tenant's database. By default it is that of the source."`
@@ -49,16 +51,25 @@ func (c *importCommand) AfterApply() error {
 		return errors.New("name an archive to restore, or give --from=URL")
 	case c.As != "":
 		return errors.New("--as goes with an archive, not with --from")
+	case c.HashIterations != "" && !c.PerUser:
+		return errors.New("--hash-iterations goes with --per-user")
 	}
 	if info, err := os.Stat(c.From); err == nil && info.Mode().IsRegular() {
 		return errors.New("--from: expected a database's URL; to restore an archive, name it without a flag")
+	}
+	var iterations [][2]int64
+	if c.PerUser {
+		var err error
+		if iterations, err = c.checkPerUserFlags(); err != nil {
+			return err
+		}
 	}
 	source, err := transfer.OpenSource(c.From, c.FromUser, c.FromPassword, c.CouchDBTimeout)
 	if err != nil {
 		return fmt.Errorf("cannot use --from: %w", err)
 	}
 	c.options = importer.Options{
-		Source: source, TenantField: c.TenantField, Database: cmp.Or(c.Into, source.Name),
+		Source: source, TenantField: c.TenantField, Database: cmp.Or(c.Into, source.Name), Iterations: iterations,
 		CreateTenants: c.CreateTenants, IntoExistingTeams: c.IntoExistingTeams, BatchSize: c.BatchSize, Rescan: c.Rescan, DryRun: c.DryRun,
 	}
 	if people := source; c.UsersFrom != "" {
@@ -109,7 +120,11 @@ func (c *importCommand) Run(ctx context.Context, out terminal) error {
 	defer target.Close()
 	options := c.options
 	options.Store, options.Registry, options.Report = target.Couch, target.Registry, transfer.NewReport(out.stdout, out.stderr)
-	did, err := importer.Run(ctx, options)
+	run := importer.Run
+	if c.PerUser {
+		run = importer.RunPerUser
+	}
+	did, err := run(ctx, options)
 	if err != nil {
 		return fmt.Errorf("the import stopped, and the same command goes on from there: %w", err)
 	}

@@ -28,6 +28,8 @@ func (c *importCommand) checkArchiveFlags() error {
 		return errors.New("give either an archive or --from, not both")
 	case c.UsersFrom != "" || c.Subs != "" || c.Into != "" || c.CreateTenants || c.IntoExistingTeams || c.Rescan:
 		return errors.New("--users-from, --subs, --into, --create-tenants, --into-existing-teams and --rescan go with --from, not with an archive")
+	case c.PerUser || c.HashIterations != "":
+		return errors.New("--per-user and --hash-iterations go with --from, not with an archive")
 	case c.As == "":
 		return nil
 	}

@@ -37,7 +37,7 @@ func commands() []kong.Option {
 		kong.DynamicCommand("clear-dev", "Revoke the API keys made under --dev, and let the store be served without it.", "", &clearDevCommand{}),
 		kong.DynamicCommand("doctor", "Check serve's settings, the store, the issuers and a token. Changes nothing.", "", &doctorCommand{}),
 		kong.DynamicCommand("export", "Write one tenant to an archive, which import restores.", "", &exportCommand{}),
-		kong.DynamicCommand("import", "Restore an archive; or split a shared CouchDB database into tenant databases, with its users and teams.", "", &importCommand{}),
+		kong.DynamicCommand("import", "Restore an archive; or bring in an app from CouchDB, with its users: a shared database, or one for each user.", "", &importCommand{}),
 		kong.DynamicCommand("keys", "Manage the key that signs couchgate's own tokens.", "", &signingKeysCommand{}),
 		kong.DynamicCommand("move", "Copy the whole deployment from the embedded store in --data-dir to the CouchDB of --couchdb-url.", "", &moveCommand{}),
 		kong.DynamicCommand("rules", "Work with the rules for single documents.", "", &rulesCommand{}),

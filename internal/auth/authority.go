@@ -145,7 +145,7 @@ func (a *Authority) verifyHeader(ctx context.Context, authorization string) (*id
 	raw = strings.TrimSpace(raw)
 	switch {
 	case strings.EqualFold(scheme, "Basic"):
-		return nil, refuse(missing, "the password of Basic authentication must be a device key; otherwise only bearer tokens are accepted")
+		return nil, refuse(missing, "the password of Basic authentication must be a device key, or with --users-api a user's; otherwise only bearer tokens are accepted")
 	case authorization != "" && !strings.EqualFold(scheme, "Bearer"):
 		return nil, refuse(missing, "only bearer tokens are accepted: send the header Authorization: Bearer TOKEN")
 	case raw == "":

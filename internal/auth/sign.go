@@ -22,7 +22,7 @@ func (o *ownIssuer) read(c claims) (*ident.Token, *refusal) {
 		return nil, refused
 	}
 	c.get("epoch", &token.Epoch)
-	token.Dev = o.dev
+	token.Dev, token.Session = o.dev, c.flag("session")
 	token.Admin = token.Dev && c.flag("admin")
 	return token, nil
 }
@@ -59,6 +59,9 @@ func (a *Authority) Sign(ctx context.Context, token ident.Token) (string, error)
 	}
 	if token.Email != "" {
 		builder.Claim("email_verified", token.EmailVerified)
+	}
+	if token.Session {
+		builder.Claim("session", true)
 	}
 	if token.Dev && token.Admin {
 		builder.Claim("admin", true)

@@ -15,6 +15,7 @@ import (
 	"couchgate/internal/backoffice/wire"
 	"couchgate/internal/ident"
 	"couchgate/internal/protocol/apierr"
+	"couchgate/internal/protocol/strictjson"
 	"couchgate/internal/registry"
 	"couchgate/internal/registry/audit"
 )
@@ -84,11 +85,14 @@ func (s *Service) checkPassword(c echo.Context, name [sha256.Size]byte, password
 		}
 		return nil
 	})
-	if err == nil && user.Credentials.Dev && !s.Dev {
+	if err != nil {
+		return nil, err
+	}
+	if user.Credentials.Dev && !s.Dev {
 		s.logFor(c).Warn("dev_password_refused", "user", user.ID, "remedy", "The password was set under --dev. Set a new one.")
 		return nil, errBadLogin
 	}
-	return user, err
+	return s.replaceImportedHash(ctx, user, password), nil
 }
 
 // replyLoggedIn answers a user who has proven their password: with a token, and a device key if they asked to be remembered.
@@ -121,11 +125,20 @@ func (s *Service) replyLoggedIn(c echo.Context, proven *registry.User, options w
 	return c.JSON(http.StatusOK, reply)
 }
 
-// checkLoginRequest is operation.check with the smaller limit on the size of a body that a stranger can send.
-func (s *Service) checkLoginRequest(c echo.Context, op *operation) error {
+// ReadLogin returns the body of a login at /_session.
+func (s *Service) ReadLogin(r *http.Request) (body []byte, err error) {
+	err = s.withLoginLimits(func(limits strictjson.Limits) (err error) {
+		body, err = limits.Read(r)
+		return err
+	})
+	return body, err
+}
+
+// withLoginLimits runs read with the smaller limit on the size of a body that a stranger can send.
+func (s *Service) withLoginLimits(read func(strictjson.Limits) error) error {
 	limits := s.Body
 	limits.Size = min(limits.Size, maxLoginSize)
-	err := op.check(c, limits)
+	err := read(limits)
 	if limits.Size < s.Body.Size && apierr.HasStatus(err, http.StatusRequestEntityTooLarge) {
 		return apierr.TooLarge("the body of a login is at most %d bytes", maxLoginSize)
 	}

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/crypto/argon2"
 	"golang.org/x/text/unicode/norm"
 
+	"couchgate/internal/auth"
 	"couchgate/internal/limit"
 	"couchgate/internal/protocol/apierr"
 )
@@ -69,6 +70,10 @@ func hashWith(password string, salt []byte, kib, passes uint32) string {
 
 // passwordMatches does the same work when there is no hash, so that the time tells nothing.
 func passwordMatches(password, hash string) bool {
+	if imported, ok := auth.DecodeCouchHash(hash); ok {
+		passwordMatches(password, "") // An imported hash can be so quick that the time would tell who has an account.
+		return imported.Matches(password)
+	}
 	salt, kib, passes := make([]byte, saltBytes), uint32(hashKiB), uint32(hashPasses)
 	if parts := strings.Split(hash, "$"); len(parts) == 6 {
 		// A damaged hash is not reproduced, and so matches nothing.

@@ -11,6 +11,7 @@ import (
 	"couchgate/acl"
 	"couchgate/internal/backoffice/wire"
 	"couchgate/internal/protocol/apierr"
+	"couchgate/internal/protocol/strictjson"
 	"couchgate/internal/routes"
 )
 
@@ -159,7 +160,7 @@ func (s *Service) checkRequest(c echo.Context, route routes.Route) error {
 		return err
 	}
 	if op.public {
-		return s.checkLoginRequest(c, op)
+		return s.withLoginLimits(func(limits strictjson.Limits) error { return op.check(c, limits) })
 	}
 	who, err := s.authenticate(c)
 	if err != nil {

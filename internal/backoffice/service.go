@@ -72,6 +72,7 @@ type Service struct {
 	// operations is read at the first request, which keeps the server's start short.
 	operations func() (map[string]*operation, error)
 	hasher     *hasher
+	proven     provenPasswords
 	creations  *limit.Rate[string]
 	// nameFailures is keyed by a digest, since a stranger chooses the name and its length.
 	nameFailures       *limit.Rate[[sha256.Size]byte]
@@ -87,6 +88,7 @@ func New(options Options) *Service {
 		sizes:           &usage.Ranker{Store: options.Store, Registry: options.Registry},
 		operations:      sync.OnceValues(loadOperations),
 		hasher:          newHasher(),
+		proven:          newProvenPasswords(),
 		creations:       limit.NewRate[string](options.CreateRate, time.Second),
 		nameFailures:    limit.NewRate[[sha256.Size]byte](options.LoginFailures, time.Minute),
 		addressFailures: limit.NewRate[netip.Prefix](addressFailureFactor*options.LoginFailures, time.Minute),

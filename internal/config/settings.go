@@ -42,6 +42,7 @@ type Serve struct {
 	Apps        []string   `name:"app" group:"Databases" placeholder:"NAME" help:"Each tenant has this database, created on first use. * is any name."`
 	SelfService []string   `group:"Databases" placeholder:"GLOB" help:"Databases that a tenant's owner creates, deletes and puts design documents in."`
 	SharedDBs   []SharedDB `name:"shared-db" group:"Databases" placeholder:"NAME[:rw]" help:"One database for every signed-in user. Read-only without :rw."`
+	UserDB      string     `name:"userdb" group:"Databases" placeholder:"APP" help:"/userdb-{hex of the caller's name}, as in couch_peruser, reaches this app of their personal tenant."`
 	DesignDocs  string     `group:"Databases" placeholder:"DIR" help:"Folder of design documents for every tenant: <app>/<name> as .json, .js or a couchapp folder."`
 	Rules       string     `group:"Databases" placeholder:"DIR" help:"Folder of <app>.yaml rules: who may read and write each document."`
 

@@ -24,6 +24,8 @@ type Token struct {
 	// Dev marks a token that only a run with --dev accepts. Only such a token can set Admin.
 	Dev   bool
 	Admin bool
+	// Session marks a sign-in by CouchDB's login. Only such a token works as a cookie.
+	Session bool
 	// Epoch is the user's token epoch when couchgate signed the token. A password change moves it on.
 	Epoch     int
 	ExpiresAt time.Time

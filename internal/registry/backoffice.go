@@ -22,6 +22,8 @@ type BackOffice struct {
 	// SecureMetadata is shown to nobody.
 	SecureMetadata Verbatim   `json:"secureMetadata,omitempty"`
 	External       ExternalID `json:"external,omitzero"`
+	// ImportedFrom is the address of the database of users that an import took the user and their password from.
+	ImportedFrom string `json:"importedFrom,omitempty"`
 	// Attempt is the IdempotentRequest.Attempt of the request that made the user.
 	Attempt string `json:"attempt,omitempty"`
 }

@@ -96,6 +96,8 @@ type Credentials struct {
 	TokenEpoch int `json:"tokenEpoch,omitempty"`
 	// Dev marks a password that was set under --dev, and works only then.
 	Dev bool `json:"dev,omitempty"`
+	// Imported is a digest of the hash that an import last brought. It is empty once the password has been changed here.
+	Imported string `json:"imported,omitempty"`
 }
 
 // SetPassword stores a password's hash, or with "" removes the password. That ends the user's device keys, and

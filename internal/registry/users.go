@@ -204,7 +204,7 @@ func (r *Registry) auditUser(ctx context.Context, before, after *User) {
 	if !slices.Equal(before.Roles, after.Roles) {
 		audit.Record(ctx, r.log, "user_roles_changed", "user", after.ID, "roles", after.Roles)
 	}
-	if before.Stored() && before.Credentials != after.Credentials {
+	if before.Stored() && before.Credentials.TokenEpoch != after.Credentials.TokenEpoch {
 		audit.Record(ctx, r.log, "user_password_changed", "user", after.ID)
 	}
 	if before.SignIn.Alias != after.SignIn.Alias {

@@ -22,7 +22,6 @@ var Server = []Route{
 	{"POST", "/__users/:id/device-keys", SignedIn, "createDeviceKey"},
 	{"GET", "/__users/:id/device-keys", SignedIn, "listDeviceKeys"},
 	{"DELETE", "/__users/:id/device-keys/:key", SignedIn, "revokeDeviceKey"},
-	{"POST", "/_session", SignedIn, "noCookieSession"},
 
 	{Any, "/__console", Public, "redirectToFolder"},
 	{Any, "/__console/*", Public, "consolePage"},
@@ -97,6 +96,22 @@ var Virtual = []Route{
 // OwnPassword is mounted in internal/server/backoffice.go, and answers 404 without --users-api.
 var OwnPassword = []Route{
 	{"POST", "/__users/:id/password", SignedIn, "changeOwnPassword"},
+}
+
+// Session is CouchDB's own login. It is handled in internal/server/session.go, with --users-api.
+var Session = []Route{
+	{"POST", "/_session", Public, "logIn"},
+	{"DELETE", "/_session", Public, "logOut"},
+	{"GET HEAD", "/_session", Public, "describe"},
+	// Clients look for it beside their database.
+	{"POST", "/t/:tenant/_session", Public, "logIn"},
+	{"DELETE", "/t/:tenant/_session", Public, "logOut"},
+	{"GET HEAD", "/t/:tenant/_session", Public, "describe"},
+}
+
+// NoSession stands in its place without --users-api.
+var NoSession = []Route{
+	{"POST", "/_session", SignedIn, "noCookieSession"},
 }
 
 // BackOffice is handled by the methods of backoffice.Service, and answers 404 without --users-api.

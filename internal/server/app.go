@@ -44,6 +44,8 @@ type app struct {
 	eventLog   *events.Log
 	events     *events.Feed
 	keyLookups keyLookups
+	// sessions is nil without --users-api.
+	sessions *sessions
 	// userRate is --rate-limit and userRequests is --max-requests-per-user, each over all routes.
 	userRate     *limit.Rate[ident.UserID]
 	userRequests *limit.KeyedSemaphore[ident.UserID]
@@ -136,6 +138,7 @@ func (a *app) assemble(ctx context.Context) (err error) {
 	a.proxy, err = proxy.New(ctx, proxy.Options{
 		Store: a.backend.Couch, Registry: a.backend.Registry, Hub: a.feeds, Logger: a.log,
 		Apps: settings.Apps, SelfService: settings.SelfService, Shared: shared, DesignDocs: settings.DesignDocs, Rules: settings.Rules,
+		UserDB:       settings.UserDB,
 		DefaultRules: demoRules(settings), BasePath: settings.BasePath, Version: a.version,
 		MaxRequestSize: int64(settings.MaxRequestSize), MaxDatabases: settings.MaxDatabases,
 		MaxTenantSize: int64(settings.MaxTenantSize), MaxSharedSize: int64(cmp.Or(settings.MaxSharedSize, settings.MaxTenantSize)), Meters: a.meters,

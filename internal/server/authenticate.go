@@ -46,7 +46,7 @@ func (a *app) authenticate(c echo.Context) (*ident.Caller, error) {
 	if key := presentedKey(c.Request()); key != "" {
 		return a.authenticateKey(c, key)
 	}
-	token, err := a.verify(c.Request())
+	token, err := a.credentialsOf(c)
 	if err != nil {
 		return nil, err
 	}

@@ -14,6 +14,7 @@ func (a *app) mountBackOffice(e *echo.Echo) {
 	settings, database := a.settings, a.signedIn(a.proxy.Serve)
 	if !settings.UsersAPI {
 		backoffice.MountAbsent(e, database)
+		routes.Mount(e, routes.NoSession, routes.Handlers{"noCookieSession": a.noCookieSession}, a.signedIn)
 		return
 	}
 	storeKind := "couchdb"
@@ -32,5 +33,6 @@ func (a *app) mountBackOffice(e *echo.Echo) {
 	})
 	a.background(service.Run)
 	service.Mount(e, database)
+	a.mountSessions(e, service)
 	routes.Mount(e, routes.OwnPassword, routes.Handlers{"changeOwnPassword": a.forOwnUser(service.ChangeOwnPassword)}, a.signedIn)
 }

@@ -21,7 +21,7 @@ var (
 
 // cors lets pages of the configured origins call the server. PouchDB asks for
 // credentials mode, which rules out a wildcard, so the origin is echoed. That
-// grants nothing by itself, since no cookie signs anyone in.
+// grants nothing by itself: sessions.allowsPage decides whose cookie counts.
 type cors struct {
 	exact    map[string]bool
 	patterns *regexp.Regexp

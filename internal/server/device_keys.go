@@ -46,13 +46,13 @@ func (a *app) noteSeen(caller *ident.Caller) {
 	}
 }
 
-// noCookieSession serves POST /_session. CouchDB's replicator first tries to trade its password for a
-// cookie there. It goes on with Basic authentication only if the answer is 404.
+// noCookieSession serves POST /_session without --users-api. CouchDB's replicator first tries to trade its
+// password for a cookie there. It goes on with Basic authentication only if the answer is 404.
 func (a *app) noCookieSession(c echo.Context) error {
 	if ident.CallerOf(c.Request().Context()).Token.DeviceKey == "" {
 		return a.proxy.Serve(c)
 	}
-	return apierr.NotFound("there are no cookie sessions; send the device key with each request")
+	return apierr.NotFound("there are no cookie sessions without --users-api; send the device key with each request")
 }
 
 // userInPath returns the caller, and the user whom the route's :id names.

@@ -23,7 +23,6 @@ func (a *app) routes(e *echo.Echo) {
 		"createDeviceKey":  a.forOwnUser(a.createDeviceKey),
 		"listDeviceKeys":   a.listDeviceKeys,
 		"revokeDeviceKey":  a.revokeDeviceKey,
-		"noCookieSession":  a.noCookieSession,
 		"redirectToFolder": redirectToFolder,
 		"consolePage":      a.consoleSite().serve,
 		"inspect":          a.inspect,

@@ -42,9 +42,15 @@ type couch struct {
 
 func newCouch(t *testing.T) *couch {
 	t.Helper()
-	direct, err := url.Parse(harness.CouchDBURL())
+	return tapCouch(t, harness.CouchDBURL())
+}
+
+// tapCouch starts an embedded store if the address is empty.
+func tapCouch(t *testing.T, address string) *couch {
+	t.Helper()
+	direct, err := url.Parse(address)
 	require.NoError(t, err)
-	if harness.CouchDBURL() == "" {
+	if address == "" {
 		store, err := embedded.Open(t.TempDir(), embedded.Options{})
 		require.NoError(t, err)
 		listener := httptest.NewServer(store)

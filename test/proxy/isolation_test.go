@@ -59,7 +59,7 @@ var attempts = map[int][]string{
 		"GET /Roady/hers", "GET /roady%2F..%2F{db}/hers", "GET /../{db}/hers", "GET /roady%00/hers", "GET /t/bob_personal/t/alice_personal/roady/hers",
 		"GET /own-hers/hers", "DELETE /own-hers", "GET /unknown", "GET /roady/..%2F{db}%2Fhers", "GET /roady/_design/x/..%2F..%2F..%2F{db}/hers",
 	},
-	405: {"POST /roady/same {}", "PATCH /roady/same {}", `POST /_session {"name":"admin","password":"x"}`},
+	405: {"POST /roady/same {}", "PATCH /roady/same {}", `PUT /_session {"name":"admin","password":"x"}`},
 	412: {"PUT /roady"},
 }
 

@@ -93,7 +93,7 @@ func TestServerEndpointsAreAnsweredForTheCaller(t *testing.T) {
 	wantStatuses(t, band.viewer, band.root, map[string]int{
 		"GET /_uuids": 200, "GET /_up": 200, "GET /_uuids?count=1001": 400, "GET /_uuids?count=-1": 400, "GET /_all_dbs?limit=x": 400, "GET /_all_dbs?startkey=o": 400,
 	})
-	wantStatuses(t, server.Client(), "", map[string]int{"GET /_session": 401, "GET /_uuids": 401, "GET /_all_dbs": 401, "GET /roady": 401})
+	wantStatuses(t, server.Client(), "", map[string]int{"GET /_uuids": 401, "GET /_all_dbs": 401, "GET /roady": 401})
 }
 
 func TestALocalDatabaseCannotBeMixedIntoAnotherTenant(t *testing.T) {

@@ -68,7 +68,7 @@ func audited(server *harness.Server, prefix string) (actions []string) {
 
 func TestADeviceKey(t *testing.T) {
 	t.Parallel()
-	server := harness.Start(t, "--dev", "--app", "notes", "--shared-db", "board", "--admin-sub", "root", "--max-device-keys", "3")
+	server := harness.Start(t, "--dev", "--app", "notes", "--shared-db", "board", "--admin-sub", "root", "--max-device-keys", "3", "--login-attempts", "0")
 	second := server.Store.Start(t, "--dev", "--app", "notes", "--shared-db", "board")
 	anyone, root := server.Client(), server.User(t, "root")
 

@@ -1,5 +1,6 @@
 // Package importer splits a database that tenants share into a database for
-// each of them, and brings their users and teams into the registry.
+// each of them, and brings their users and teams into the registry. It also
+// moves in an app that has a database for each user.
 package importer
 
 import (
@@ -32,6 +33,8 @@ type Options struct {
 	// IntoExistingTeams trusts a team that no import has made to be the tenant of that id.
 	IntoExistingTeams bool
 	BatchSize         int
+	// Iterations is couch-auth's security.iterations: pairs of a time and a number, for hashes that do not state theirs.
+	Iterations [][2]int64
 	// Rescan reads the source from the start, ignoring the checkpoint of earlier runs.
 	Rescan bool
 	DryRun bool
@@ -54,6 +57,9 @@ type Summary struct {
 type run struct {
 	Options
 	summary Summary
+	finding func(outcome, id, reason string)
+	// owner is set if the whole source belongs to this one tenant.
+	owner ident.TenantID
 	// tenants maps each tenant of the source to the reason why it cannot take documents, or to "".
 	tenants map[ident.TenantID]string
 	// records says which ids of the source were read as users and tenants.
@@ -68,9 +74,13 @@ type run struct {
 	resumed        bool
 }
 
+func newRun(options Options) *run {
+	return &run{Options: options, finding: options.Report.Finding, tenants: map[ident.TenantID]string{}, usedTenants: map[ident.TenantID]bool{}}
+}
+
 // Run imports what earlier runs have not. It may be killed at any point.
 func Run(ctx context.Context, options Options) (Summary, error) {
-	r := &run{Options: options, tenants: map[ident.TenantID]string{}, usedTenants: map[ident.TenantID]bool{}}
+	r := newRun(options)
 	if err := r.Source.Call(ctx, http.MethodGet, "/_revs_limit", nil, &r.revsLimit); err != nil {
 		return r.summary, err
 	}
@@ -84,10 +94,10 @@ func Run(ctx context.Context, options Options) (Summary, error) {
 
 func (r *run) unplaced(id, reason string) {
 	r.summary.Unplaced++
-	r.Report.Finding("unplaced", id, reason)
+	r.finding("unplaced", id, reason)
 }
 
-func (r *run) adjusted(id, reason string) { r.Report.Finding("adjusted", id, reason) }
+func (r *run) adjusted(id, reason string) { r.finding("adjusted", id, reason) }
 
 func (r *run) importDocuments(ctx context.Context) error {
 	info, err := r.Source.Info(ctx)
@@ -149,7 +159,7 @@ func (r *run) importPage(ctx context.Context, documents []transfer.Leaves) (left
 	}
 	for _, doc := range documents {
 		if strings.HasPrefix(doc.ID, designPrefix) {
-			r.Report.Finding("skipped", doc.ID, "a design document belongs to no tenant; give it to all of them with --design-docs")
+			r.finding("skipped", doc.ID, "a design document belongs to no tenant; give it to all of them with --design-docs")
 		} else if reason, failed := b.faults[doc.ID]; failed {
 			r.unplaced(doc.ID, reason)
 		} else {

@@ -54,6 +54,9 @@ func (b *batch) place(ctx context.Context, documents []transfer.Leaves) error {
 	documents = slices.DeleteFunc(slices.Clone(documents), func(doc transfer.Leaves) bool { return strings.HasPrefix(doc.ID, designPrefix) })
 	var searches []*tenantSearch
 	err := b.Source.Read(ctx, documents, func(doc transfer.Document) error {
+		if b.owner != "" {
+			return b.queueForTenant(ctx, doc, map[ident.TenantID]bool{b.owner: true})
+		}
 		e := b.readTenantFields(doc)
 		switch {
 		case len(e.named) == 0 && !e.appData && b.records(doc.ID):

@@ -72,6 +72,8 @@ func (r *run) readUsersDatabase(ctx context.Context, directory *mycouch.Director
 	err := r.People.Each(ctx, "_all_docs", "", func(id string, doc json.RawMessage) error {
 		fields := transfer.Revision{JSON: doc}.Fields()
 		switch {
+		case isAccount(id, fields) && fields["sub"] == nil:
+			r.unplaced(id, "this user logs in by a password, which only --per-user imports")
 		case mycouch.IsRecord(fields):
 			directory.Add(id, fields)
 		case string(fields["type"]) == `"invitation"` && string(fields["status"]) == `"pending"`:

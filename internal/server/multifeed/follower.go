@@ -113,7 +113,7 @@ func (f follower) poll(ctx context.Context, wait string) (line, error) {
 	since := string(f.Since)
 	_ = json.Unmarshal(f.Since, &since) // A number stays as it is.
 	query := url.Values{"feed": {"longpoll"}, "style": {"all_docs"}, "limit": {strconv.Itoa(maxRows)}, "since": {since}}
-	r, err := subrequest.New(ctx, f.parent, http.MethodGet, f.changesPath(), query.Encode()+"&"+wait, "Authorization")
+	r, err := subrequest.New(ctx, f.parent, http.MethodGet, f.changesPath(), query.Encode()+"&"+wait, "Authorization", "Cookie")
 	if err != nil {
 		return line{}, err
 	}

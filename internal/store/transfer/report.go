@@ -15,15 +15,16 @@ type Report struct {
 	// bar is nil unless progress goes to a terminal. A log gets a line now and then.
 	bar   *progressbar.ProgressBar
 	shown time.Time
+	unit  string
 }
 
 // NewReport returns a Report, which is for one goroutine.
 func NewReport(findings, progress io.Writer) *Report {
-	r := &Report{findings: findings, progress: progress}
+	r := &Report{findings: findings, progress: progress, unit: "documents"}
 	if file, ok := progress.(*os.File); ok {
 		if info, err := file.Stat(); err == nil && info.Mode()&os.ModeCharDevice != 0 {
 			r.bar = progressbar.NewOptions(1, progressbar.OptionSetWriter(progress), progressbar.OptionShowCount(),
-				progressbar.OptionSetDescription("documents"), progressbar.OptionThrottle(100*time.Millisecond))
+				progressbar.OptionSetDescription(r.unit), progressbar.OptionThrottle(100*time.Millisecond))
 		}
 	}
 	return r
@@ -42,7 +43,14 @@ func (r *Report) Say(format string, args ...any) {
 	fmt.Fprintf(r.findings, format+"\n", args...)
 }
 
-// Progress says how many documents are done.
+// CountIn names what Progress counts, if that is not documents.
+func (r *Report) CountIn(unit string) {
+	if r.unit = unit; r.bar != nil {
+		r.bar.Describe(unit)
+	}
+}
+
+// Progress says how many are done.
 func (r *Report) Progress(done, total int) {
 	total = max(total, done)
 	switch {
@@ -52,6 +60,6 @@ func (r *Report) Progress(done, total int) {
 		_ = r.bar.Set(done)
 	case done == total || time.Since(r.shown) >= time.Second:
 		r.shown = time.Now()
-		fmt.Fprintf(r.progress, "%d of %d documents (%d%%)\n", done, total, 100*done/total)
+		fmt.Fprintf(r.progress, "%d of %d %s (%d%%)\n", done, total, r.unit, 100*done/total)
 	}
 }
