@@ -82,15 +82,21 @@ func (d *differ) mergeText(base, edit, current string) string {
 		}
 		merged, done = append(merged, was[done:hunks[0].start]...), hunks[0].end
 		// Hunks that share a line are taken together, and so are two insertions at one place.
-		var theirs, mine []string
-		for ; len(hunks) > 0 && (hunks[0].start < done || hunks[0].end == done); hunks = hunks[1:] {
-			if done = max(done, hunks[0].end); hunks[0].isEdit {
-				mine = append(mine, hunks[0].lines...)
+		count := 0
+		for ; count < len(hunks) && (hunks[count].start < done || hunks[count].end == done); count++ {
+			done = max(done, hunks[count].end)
+		}
+		// The side that begins earlier comes first. On the same line, that is the current document.
+		editIsFirst := hunks[0].isEdit && (count == 1 || hunks[1].isEdit || hunks[0].start < hunks[1].start)
+		var first, second []string
+		for _, h := range hunks[:count] {
+			if h.isEdit == editIsFirst {
+				first = append(first, h.lines...)
 			} else {
-				theirs = append(theirs, hunks[0].lines...)
+				second = append(second, h.lines...)
 			}
 		}
-		merged = append(merged, d.union(theirs, mine)...)
+		merged, hunks = append(merged, d.union(first, second)...), hunks[count:]
 	}
 }
 
