@@ -101,7 +101,7 @@ func compileRules(published *registry.Rules) (*compiledRules, error) {
 }
 
 // noRules is for a request that is under way when its app's rules are removed.
-var noRules, _ = rules.Compile(nil)
+var noRules, _ = rules.Compile(rules.Source{})
 
 // judgeOf returns the judge of a user's rights in a tenant's database as they are now, with the fingerprint of their copy.
 func (p *Proxy) judgeOf(ctx context.Context, id ident.UserID, key databaseKey) (*rules.Judge, string, error) {
@@ -134,7 +134,7 @@ func (p *Proxy) ReadRule(ctx context.Context, user ident.UserID, tenant ident.Te
 		return nil, err
 	}
 	judge, _, err := p.judgeOf(ctx, user, databaseKey{tenant: tenant, name: database})
-	return func(doc string) bool { return judge.Read(doc) == nil }, err
+	return func(doc string) bool { return judge.Read(doc, nil) == nil }, err
 }
 
 // memberOf returns the records of a user and of a tenant that they have access to, or the refusal.

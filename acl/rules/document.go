@@ -19,12 +19,22 @@ func isContent(name string) bool {
 	return !strings.HasPrefix(name, "_") || !slices.Contains(bookkeeping, name)
 }
 
-// contentFields returns the wanted top-level fields of a JSON object, undecoded.
-// Of two with one name the last counts, as in CouchDB and JavaScript.
+// visibleOfAttachment is what rules see of an attachment.
+var visibleOfAttachment = []string{"content_type", "length"}
+
+// contentFields returns those of the wanted fields of a document that rules see.
 func contentFields(doc string, wanted func(name string) bool) map[string]gjson.Result {
+	return fieldsOf(doc, func(name string) bool { return wanted(name) && isContent(name) })
+}
+
+func anyField(string) bool { return true }
+
+// fieldsOf returns the wanted top-level fields of a JSON object, undecoded.
+// Of two with one name the last counts, as in CouchDB and JavaScript.
+func fieldsOf(doc string, wanted func(name string) bool) map[string]gjson.Result {
 	fields := map[string]gjson.Result{}
 	gjson.Parse(doc).ForEach(func(name, value gjson.Result) bool {
-		if wanted(name.Str) && isContent(name.Str) {
+		if wanted(name.Str) {
 			fields[name.Str] = value
 		}
 		return true
@@ -34,16 +44,18 @@ func contentFields(doc string, wanted func(name string) bool) map[string]gjson.R
 
 // documentValue is a document as a variable. It decodes only the fields that
 // are used, because a read rule runs on every document of a database.
-func documentValue(doc, variable string, uses usage) map[string]any {
-	fields := contentFields(doc, func(name string) bool { return uses.reads(variable, name) })
-	value := make(map[string]any, len(fields))
-	for name, field := range fields {
-		if name == attachmentsField {
-			value[name] = attachmentsValue(field, "content_type", "length")
-		} else {
-			value[name] = decode(field)
+func documentValue(doc string, used fieldSet) map[string]any {
+	value := map[string]any{}
+	gjson.Parse(doc).ForEach(func(name, field gjson.Result) bool {
+		switch {
+		case !used.has(name.Str) || !isContent(name.Str):
+		case name.Str == attachmentsField:
+			value[name.Str] = attachmentsValue(field, visibleOfAttachment...)
+		default:
+			value[name.Str] = decode(field)
 		}
-	}
+		return true
+	})
 	return value
 }
 
@@ -61,8 +73,8 @@ func attachmentsValue(attachments gjson.Result, kept ...string) map[string]any {
 	return byName
 }
 
-// changedFields lists, sorted, the top-level fields in which two revisions of a document differ.
-func changedFields(old, doc string) []string {
+// Changed lists, sorted, the top-level fields in which two revisions of a document differ.
+func Changed(old, doc string) []string {
 	notID := func(name string) bool { return name != "_id" }
 	before, after := contentFields(old, notID), contentFields(doc, notID)
 	changed := []string{}
@@ -93,13 +105,17 @@ func sameField(name string, a, b gjson.Result) bool {
 
 // decode turns JSON into the values that CEL works with.
 func decode(value gjson.Result) any {
-	if value.Type == gjson.String {
-		return value.Str
+	switch value.Type {
+	case gjson.Number:
+		return withNumbers(json.Number(value.Raw))
+	case gjson.Null, gjson.False, gjson.True, gjson.String:
+		return value.Value()
+	case gjson.JSON:
 	}
 	decoder := json.NewDecoder(strings.NewReader(value.Raw))
 	decoder.UseNumber()
 	var decoded any
-	_ = decoder.Decode(&decoded) // The JSON is valid, or absent and so null.
+	_ = decoder.Decode(&decoded) // The JSON is valid.
 	return withNumbers(decoded)
 }
 

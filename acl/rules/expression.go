@@ -1,13 +1,11 @@
 package rules
 
 import (
-	"errors"
 	"fmt"
-	"maps"
 	"regexp"
-	"slices"
 	"strings"
 	"sync"
+	"unicode"
 
 	"cel.dev/cel-go/cel"
 	"cel.dev/cel-go/common/ast"
@@ -21,7 +19,7 @@ const costLimit = 100_000
 var object = cel.MapType(cel.StringType, cel.DynType)
 
 var variableTypes = map[string]*cel.Type{
-	"user": object, "tenant": object, "doc": object, "old": object,
+	"user": object, "tenant": object, "doc": object, "old": object, "args": object,
 	"changed": cel.ListType(cel.StringType), "now": cel.TimestampType,
 }
 
@@ -40,14 +38,29 @@ var baseEnvironment = sync.OnceValues(func() (*cel.Env, error) {
 	return cel.NewCustomEnv(append(standard, cel.CrossTypeNumericComparisons(true), cel.OptionalTypes(), ext.Strings(), ext.Sets())...)
 })
 
-func environmentWith(variables []string) (*cel.Env, error) {
+// scope says what one kind of expression can name.
+type scope struct {
+	variables []string
+	// looksUp gives it get, exists and readable.
+	looksUp bool
+	// isStamp gives it next, and lets its value be other than true or false.
+	isStamp bool
+}
+
+func environmentWith(s scope) (*cel.Env, error) {
 	env, err := baseEnvironment()
 	if err != nil {
 		return nil, err
 	}
 	var declarations []cel.EnvOption
-	for _, name := range variables {
+	for _, name := range s.variables {
 		declarations = append(declarations, cel.Variable(name, variableTypes[name]))
+	}
+	if s.looksUp {
+		declarations = append(declarations, lookupFunctions()...)
+	}
+	if s.isStamp {
+		declarations = append(declarations, function("next", cel.DynType, cel.IntType, (*evaluation).takeNumber)...)
 	}
 	return env.Extend(declarations...)
 }
@@ -62,48 +75,29 @@ func IsExpression(text string) bool {
 	return issues.Err() == nil
 }
 
-// wholeVariable stands among the field names of a variable that is used other than as variable.field.
-const wholeVariable = ""
-
-// usage holds, for each variable that an expression names, the fields that it reads.
-type usage map[string]map[string]bool
-
-func (u usage) add(variable, field string) {
-	if u[variable] == nil {
-		u[variable] = map[string]bool{}
-	}
-	u[variable][field] = true
-}
-
-func (u usage) reads(variable, field string) bool {
-	return u[variable][field] || u[variable][wholeVariable]
-}
-
-// expression is compiled CEL whose value is true or false.
+// expression is compiled CEL.
 type expression struct {
+	text    string
 	program cel.Program
 	uses    usage
 }
 
-func compileExpression(text string, variables []string) (*expression, error) {
-	env, err := environmentWith(variables)
+func compileExpression(text string, s scope) (*expression, error) {
+	env, err := environmentWith(s)
 	if err != nil {
 		return nil, err
 	}
-	checked, err := parseAndCheck(env, text, variables)
+	checked, err := parseAndCheck(env, text, s)
 	if err != nil {
 		return nil, err
 	}
-	e := &expression{uses: usageOf(checked)}
-	for variable, known := range fixedFields {
-		for _, field := range slices.Sorted(maps.Keys(e.uses[variable])) {
-			if field != wholeVariable && !slices.Contains(known, field) {
-				return nil, unknownField(variable, field)
-			}
-		}
+	e := &expression{text: text, uses: usageOf(checked)}
+	options := []cel.ProgramOption{cel.EvalOptions(cel.OptOptimize)}
+	if len(ast.MatchDescendants(ast.NavigateAST(checked.NativeRep()), canBeCostly)) > 0 {
+		options = append(options, cel.CostLimit(costLimit))
 	}
 	// This already converts literals, and CEL does not say which one it could not.
-	if e.program, err = env.Program(checked, cel.CostLimit(costLimit), cel.EvalOptions(cel.OptOptimize)); err != nil {
+	if e.program, err = env.Program(checked, options...); err != nil {
 		if strings.Contains(text, "timestamp(") || strings.Contains(text, "duration(") {
 			err = fmt.Errorf("%w; a time is written timestamp('2030-01-31T12:00:00Z'), and 7 days duration('168h')", err)
 		}
@@ -112,20 +106,26 @@ func compileExpression(text string, variables []string) (*expression, error) {
 	return e, nil
 }
 
+// canBeCostly finds loops and named functions. Operators and lookups alone take no longer
+// than reading the documents does, and counting their cost would take most of the time.
+func canBeCostly(e ast.NavigableExpr) bool {
+	return e.Kind() == ast.ComprehensionKind || e.Kind() == ast.CallKind && unicode.IsLetter(rune(e.AsCall().FunctionName()[0]))
+}
+
 func unknownField(variable, field string) error {
 	return fmt.Errorf("%s has no field %q; it has %s", variable, field, strings.Join(fixedFields[variable], ", "))
 }
 
-func parseAndCheck(env *cel.Env, text string, variables []string) (*cel.Ast, error) {
+func parseAndCheck(env *cel.Env, text string, s scope) (*cel.Ast, error) {
 	tree, issues := env.Parse(text)
 	if issues.Err() == nil {
 		loosenTypes(tree.NativeRep())
 		tree, issues = env.Check(tree)
 	}
 	if issues.Err() != nil {
-		return nil, explainIssue(issues.Errors()[0], variables)
+		return nil, explainIssue(issues.Errors()[0], s)
 	}
-	if result := tree.OutputType(); !result.IsExactType(cel.BoolType) && !result.IsExactType(cel.DynType) {
+	if result := tree.OutputType(); !s.isStamp && !result.IsExactType(cel.BoolType) && !result.IsExactType(cel.DynType) {
 		return nil, fmt.Errorf("the expression gives a %s, and must give true or false", result)
 	}
 	return tree, nil
@@ -133,13 +133,21 @@ func parseAndCheck(env *cel.Env, text string, variables []string) (*cel.Ast, err
 
 var otherTruthValue = regexp.MustCompile(`(?i)^undeclared reference to ('(true|false|yes|no|on|off|allow|deny)')`)
 
-func explainIssue(issue *cel.Error, variables []string) error {
+var misusedFunction = regexp.MustCompile(`^undeclared reference to '(get|exists|readable|next)'`)
+
+func explainIssue(issue *cel.Error, s scope) error {
 	problem := strings.TrimSuffix(issue.Message, " (in container '')")
 	if word := otherTruthValue.FindStringSubmatch(problem); word != nil {
 		return fmt.Errorf("%s means nothing here; write true or false, in lower case", word[1])
 	}
+	if name := misusedFunction.FindStringSubmatch(problem); name != nil && s.looksUp {
+		return fmt.Errorf("%s cannot be used so; get, exists and readable take one id, and next takes one key and is only for stamps", name[1])
+	}
 	if strings.HasPrefix(problem, "undeclared reference") {
-		return fmt.Errorf("%s; the variables here are %s", problem, strings.Join(variables, ", "))
+		if s.isStamp {
+			problem += `; a fixed text needs both kinds of quotes, as in "'open'"`
+		}
+		return fmt.Errorf("%s; the variables here are %s", problem, strings.Join(s.variables, ", "))
 	}
 	if strings.Contains(problem, "list(string)") {
 		problem += "; to look in a list, write 'north' in user.groups"
@@ -147,43 +155,16 @@ func explainIssue(issue *cel.Error, variables []string) error {
 	return fmt.Errorf("%s, at character %d of the expression", problem, issue.Location.Column()+1)
 }
 
-func usageOf(checked *cel.Ast) usage {
-	uses := usage{}
-	for _, name := range ast.MatchDescendants(ast.NavigateAST(checked.NativeRep()), ast.KindMatcher(ast.IdentKind)) {
-		field := wholeVariable
-		if parent, ok := name.Parent(); ok && parent.Kind() == ast.SelectKind {
-			field = parent.AsSelect().FieldName()
-		}
-		uses.add(name.AsIdent(), field)
-	}
-	return uses
-}
-
-var errNotBoolean = errors.New("its value is neither true nor false")
-
-// evaluate reports whether the expression is true. One that fails is not, and the error says why.
-func (e *expression) evaluate(variables map[string]any) (bool, error) {
-	value, _, err := e.program.Eval(variables)
-	if err != nil {
-		return false, err
-	}
-	holds, ok := value.(types.Bool)
-	if !ok {
-		return false, errNotBoolean
-	}
-	return bool(holds), nil
-}
-
-// Condition is an expression about one document, which it knows as doc.
+// Condition is an expression about one document, which it knows as doc, and the fields that a write changed.
 type Condition struct{ expression *expression }
 
 // CompileCondition checks and compiles a condition.
 func CompileCondition(text string) (*Condition, error) {
-	variables := []string{"doc"}
-	if err := checkExpression(text, variables); err != nil {
+	s := scope{variables: []string{"doc", "changed"}}
+	if err := checkExpression(text, s); err != nil {
 		return nil, err
 	}
-	e, err := compileExpression(text, variables)
+	e, err := compileExpression(text, s)
 	if err != nil {
 		return nil, err
 	}
@@ -191,7 +172,7 @@ func CompileCondition(text string) (*Condition, error) {
 }
 
 // Holds reports whether the condition is true of a document, given as JSON. One that fails, as on a missing field, is not.
-func (c *Condition) Holds(doc []byte) bool {
-	holds, _ := c.expression.evaluate(map[string]any{"doc": documentValue(string(doc), "doc", c.expression.uses)})
-	return holds
+func (c *Condition) Holds(doc []byte, changed []string) bool {
+	value, _, _ := c.expression.program.Eval(map[string]any{"doc": documentValue(string(doc), c.expression.uses["doc"]), "changed": changed})
+	return value == types.True
 }

@@ -21,10 +21,10 @@ func TestWholeAndFractionalNumbersMix(t *testing.T) {
 		"timestamp('2030-01-01T00:00:00Z') + duration('1h') - timestamp('2030-01-01T00:00:00Z') == duration('60m')",
 	} {
 		require.NoError(t, Check(Read, text), text)
-		assert.Nil(t, judgeOf(t, Read, text, alice).Read(doc), text)
+		assert.Nil(t, judgeOf(t, Read, text, alice).Read(doc, nil), text)
 	}
 	for _, text := range []string{"doc.price / 0 > 1", "doc.qty % 0 != 1", "doc.tags * 2 != 1", "doc.qty + doc.tags[0] != 1"} {
-		denial := judgeOf(t, Read, text, alice).Read(doc)
+		denial := judgeOf(t, Read, text, alice).Read(doc, nil)
 		require.NotNil(t, denial, text)
 		assert.Error(t, denial.Failure, text)
 	}
@@ -59,7 +59,7 @@ func TestWhatCannotMeanWhatWasMeantIsRefusedInAFileButLoadsFromTheStore(t *testi
 		"type(doc.price) == double":                          "[int, double]",
 	} {
 		assert.ErrorContains(t, Check(Update, text), want, text)
-		_, err := Compile(Source{Update: {{Require: text}}})
+		_, err := Compile(Source{Update: []Requirement{{Require: text}}})
 		assert.NoError(t, err, text)
 	}
 	assert.ErrorContains(t, Check(Update, "timestamp(doc.at) > now - duration('7d')"), "duration('168h')")

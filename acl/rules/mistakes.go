@@ -30,11 +30,11 @@ var roles = []string{string(ident.Owner), string(ident.Admin), string(ident.Memb
 var rolesAre = "the roles are " + strings.Join(roles, ", ")
 
 // checkExpression returns what is wrong with an expression that someone has written, if anything.
-func checkExpression(text string, variables []string) error {
-	if _, err := compileExpression(text, variables); err != nil {
+func checkExpression(text string, s scope) error {
+	if _, err := compileExpression(text, s); err != nil {
 		return err
 	}
-	env, err := environmentWith(variables)
+	env, err := environmentWith(s)
 	if err != nil {
 		return err
 	}
@@ -43,7 +43,8 @@ func checkExpression(text string, variables []string) error {
 		return issues.Err()
 	}
 	root := ast.NavigateAST(parsed.NativeRep())
-	if isCallOf(root, slices.Collect(maps.Keys(arithmetic))...) || root.Kind() == ast.LiteralKind && root.AsLiteral().Type() != types.BoolType {
+	isOther := isCallOf(root, slices.Collect(maps.Keys(arithmetic))...) || root.Kind() == ast.LiteralKind && root.AsLiteral().Type() != types.BoolType
+	if isOther && !s.isStamp {
 		return errors.New("the expression must give true or false")
 	}
 	named := map[string]bool{}
@@ -71,7 +72,7 @@ func checkExpression(text string, variables []string) error {
 	if env, err = env.Extend(typed...); err != nil {
 		return err
 	}
-	_, err = parseAndCheck(env, text, variables)
+	_, err = parseAndCheck(env, text, s)
 	return err
 }
 

@@ -18,7 +18,9 @@ var alice = Subject{
 
 func judgeOf(t *testing.T, op Operation, text string, subject Subject) *Judge {
 	t.Helper()
-	app, err := Compile(Source{op: {{Require: text}}})
+	var source Source
+	*source.Rule(op) = []Requirement{{Require: text}}
+	app, err := Compile(source)
 	require.NoError(t, err)
 	return app.For(subject)
 }
@@ -41,23 +43,23 @@ func TestReadRulesSeeTheUserTheTenantAndTheDocument(t *testing.T) {
 		"has(doc._rev)":                                           false,
 		"doc.who":                                                 false,
 	} {
-		assert.Equal(t, want, judgeOf(t, Read, text, alice).Read(doc) == nil, text)
+		assert.Equal(t, want, judgeOf(t, Read, text, alice).Read(doc, nil) == nil, text)
 	}
 }
 
 func TestChangedListsOnlyRealDifferences(t *testing.T) {
 	const old = `{"_rev": "1-a", "same": {"a": 1.0, "b": "é"}, "gone": null, "edited": 1,
 		"_attachments": {"f": {"content_type": "a/b", "length": 1, "digest": "x", "revpos": 1}}}`
-	assert.Equal(t, []string{"added", "edited", "gone"}, changedFields(old, `{"_rev": "2-b", "same": {"b": "\u00e9", "a": 1},
+	assert.Equal(t, []string{"added", "edited", "gone"}, Changed(old, `{"_rev": "2-b", "same": {"b": "\u00e9", "a": 1},
 		"added": null, "edited": "1", "_attachments": {"f": {"digest": "x", "content_type": "a/b", "length": 1}}}`))
-	assert.Contains(t, changedFields(old, `{"_attachments": {"f": {"content_type": "a/b", "length": 1, "digest": "y"}}}`), "_attachments")
-	assert.Empty(t, changedFields(`{}`, `{"_attachments": {}}`))
+	assert.Contains(t, Changed(old, `{"_attachments": {"f": {"content_type": "a/b", "length": 1, "digest": "y"}}}`), "_attachments")
+	assert.Empty(t, Changed(`{}`, `{"_attachments": {}}`))
 }
 
 func TestAnExpensiveExpressionIsStoppedAndDoesNotHold(t *testing.T) {
 	judge := judgeOf(t, Create, "doc.list.all(a, doc.list.all(b, a == b))", alice)
-	assert.Nil(t, judge.Write("", `{"list": [1, 1]}`, time.Now()))
-	denial := judge.Write("", `{"list": [1`+strings.Repeat(",1", 5000)+`]}`, time.Now())
+	assert.Nil(t, judge.Write("", `{"list": [1, 1]}`, time.Now(), nil))
+	denial := judge.Write("", `{"list": [1`+strings.Repeat(",1", 5000)+`]}`, time.Now(), nil)
 	require.NotNil(t, denial)
 	assert.ErrorContains(t, denial.Failure, "cost limit")
 }

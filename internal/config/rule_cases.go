@@ -28,6 +28,12 @@ type RuleCase struct {
 	Allowed  bool
 	// Message, if set, is what a denial should say.
 	Message string
+	// Documents has the JSON of what lookups find, by id.
+	Documents map[string]string
+	// Base is set for a case of merging. That is an update whose Doc is an edit of Base, and whose Old is the current document.
+	Base string
+	// Result, if set, is the document that should be stored.
+	Result string
 }
 
 // ReadRuleCases reads a file of test cases.
@@ -120,17 +126,36 @@ func (r *caseReader) object(e entry) string {
 	return string(encoded)
 }
 
+// documents reads a mapping of documents by id, and gives each its _id.
+func (r *caseReader) documents(e entry) map[string]string {
+	entries, err := r.namedEntries(e)
+	r.err = cmp.Or(r.err, err)
+	byID := map[string]string{}
+	for _, document := range entries {
+		fields := map[string]json.RawMessage{}
+		_ = json.Unmarshal([]byte(r.object(document)), &fields) // If it is no object, that has been noted.
+		fields["_id"], _ = json.Marshal(document.key)
+		encoded, _ := json.Marshal(fields)
+		byID[document.key] = string(encoded)
+	}
+	return byID
+}
+
+// merging is the operation of a case with a base, an edit and the current document. It need not be named.
+const merging rules.Operation = "merge"
+
 func (f *yamlFile) ruleCase(node *yaml.Node) (RuleCase, error) {
 	r := &caseReader{yamlFile: f}
-	given := r.keys(node, "name", "user", "tenant", "operation", "old", "doc", "now", "expect", "message")
+	given := r.keys(node, "name", "user", "tenant", "operation", "old", "doc", "now", "expect", "message",
+		"documents", "base", "edit", "current", "result")
 	user := r.keys(given["user"].value, "id", "role", "groups", "email", "attributes")
 	tenant := r.keys(given["tenant"].value, "id", "metadata")
 	role := r.word(user["role"], string(ident.Viewer), string(ident.Member), string(ident.Admin), string(ident.Owner))
 	expect := r.word(given["expect"], "allow", "deny")
 	c := RuleCase{
-		Name: r.word(given["name"]), Line: node.Line, Now: time.Now(), Allowed: expect == "allow", Message: r.word(given["message"]),
-		Operation: rules.Operation(r.word(given["operation"], string(rules.Read), string(rules.Create), string(rules.Update), string(rules.Delete))),
-		Old:       r.object(given["old"]), Doc: r.object(given["doc"]),
+		Name: r.word(given["name"]), Line: node.Line, Now: time.Now(), Allowed: expect != "deny", Message: r.word(given["message"]),
+		Operation: rules.Operation(r.word(given["operation"], string(rules.Read), string(rules.Create), string(rules.Update), string(rules.Delete), string(merging))),
+		Old:       r.object(given["old"]), Doc: r.object(given["doc"]), Result: r.object(given["result"]), Documents: r.documents(given["documents"]),
 		Subject: rules.Subject{
 			User: ident.UserID(cmp.Or(r.word(user["id"]), "user_test")), Role: cmp.Or(ident.Role(role), ident.Member),
 			Email: strings.ToLower(r.word(user["email"])), Attributes: r.object(user["attributes"]),
@@ -145,20 +170,34 @@ func (f *yamlFile) ruleCase(node *yaml.Node) (RuleCase, error) {
 		c.Now, err = parseTime(now)
 		r.fail(given["now"].value, "now", err)
 	}
+	isMerge := cmp.Or(given["base"].value, given["edit"].value, given["current"].value) != nil
+	if isMerge && (c.Operation == "" || c.Operation == rules.Update) {
+		c.Operation = merging
+	}
+	isMerge = c.Operation == merging
+	isStored := c.Operation != rules.Read && c.Operation != rules.Delete
 	for _, part := range []struct {
-		key           string
-		given, needed bool
+		key             string
+		needed, allowed bool
 	}{
-		{"operation", c.Operation != "", true},
-		{"expect", expect != "", true},
-		{"doc", c.Doc != "", c.Operation != rules.Delete},
-		{"old", c.Old != "", c.Operation == rules.Update || c.Operation == rules.Delete},
+		{"operation", !isMerge, true},
+		{"expect", c.Result == "", true},
+		{"doc", c.Operation != rules.Delete && !isMerge, false},
+		{"old", c.Operation == rules.Update || c.Operation == rules.Delete, false},
+		{"base", isMerge, false}, {"edit", isMerge, false}, {"current", isMerge, false},
+		{"result", false, isStored},
 	} {
-		if part.needed && !part.given {
+		if value := given[part.key].value; part.needed && (isNull(value) || value.Kind == yaml.ScalarNode && value.Value == "") {
 			r.fail(node, part.key, errors.New("this case needs one"))
-		} else if part.given && !part.needed {
+		} else if value != nil && !part.needed && !part.allowed {
 			r.fail(node, part.key, fmt.Errorf("a case of %s has none", c.Operation))
 		}
+	}
+	if c.Result != "" && !c.Allowed {
+		r.fail(node, "result", errors.New("a write that is denied has none"))
+	}
+	if isMerge {
+		c.Operation, c.Base, c.Doc, c.Old = rules.Update, r.object(given["base"]), r.object(given["edit"]), r.object(given["current"])
 	}
 	return c, r.err
 }

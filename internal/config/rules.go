@@ -2,6 +2,7 @@ package config
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -14,6 +15,7 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"couchgate/acl/rules"
+	"couchgate/acl/rules/merge"
 	"couchgate/internal/config/textfile"
 )
 
@@ -81,7 +83,7 @@ func ReadRules(dir string, served func(app string) bool) ([]RulesFile, error) {
 func RuleSources(files []RulesFile) map[string]rules.Source {
 	apps := map[string]rules.Source{}
 	for _, file := range files {
-		if len(file.Source) > 0 {
+		if !file.Source.Equal(rules.Source{}) {
 			apps[file.App] = file.Source
 		}
 	}
@@ -116,11 +118,11 @@ func (f *yamlFile) errorAt(node *yaml.Node, key string, problem error) error {
 func readRulesFile(path string) (rules.Source, error) {
 	text, err := textfile.Read(path)
 	if err != nil {
-		return nil, err
+		return rules.Source{}, err
 	}
 	// A failed save or download leaves such a file, and taking it for "no rules" would show everybody every document.
 	if len(bytes.TrimSpace(text)) == 0 {
-		return nil, fmt.Errorf("%s is empty; if the app is to have no rules, delete the file", path)
+		return rules.Source{}, fmt.Errorf("%s is empty; if the app is to have no rules, delete the file", path)
 	}
 	return ParseRules(path, text)
 }
@@ -135,7 +137,7 @@ func ParseRules(path string, text []byte) (rules.Source, error) {
 }
 
 // ruleLine matches a line that begins an expression. The second group is the rest of the line.
-var ruleLine = regexp.MustCompile(`(?m)^( *(?:(?:- +)?(?:read|create|update|delete|require):|-)[ \t]+(?:&[\w-]+ +)?)(.+)$`)
+var ruleLine = regexp.MustCompile(`(?m)^( *(?:(?:- +)?[\pL\pN_-]+:|-)[ \t]+(?:&[\w-]+ +)?)(.+)$`)
 
 // quoteExpression puts quotes around a whole expression that YAML would misread, such as
 // !has(doc.x), 'north' in user.groups or a ? b : c. It leaves any other line as it is.
@@ -158,19 +160,17 @@ func quoteExpression(line []byte) []byte {
 	return line
 }
 
-func parseRules(path string, text []byte) (rules.Source, error) {
+func parseRules(path string, text []byte) (source rules.Source, err error) {
 	f, err := parseYAML(path, text)
 	if err != nil {
-		return nil, fmt.Errorf(`%w; below "read: >-", an expression of several lines needs no quotes`, err)
+		return source, fmt.Errorf(`%w; below "read: >-", an expression of several lines needs no quotes, but '*' does`, err)
 	}
-	keys := []string{string(rules.Read), string(rules.Create), string(rules.Update), string(rules.Delete)}
-	entries, err := f.mapping(f.top, keys)
+	entries, err := f.mapping(f.top, []string{"read", "create", "update", "delete", "merge", "stamp", "history", "subsets"})
 	if err != nil {
-		return nil, err
+		return source, err
 	}
-	source := rules.Source{}
-	for _, key := range keys {
-		e, given := entries[key]
+	for _, op := range rules.Operations {
+		e, given := entries[string(op)]
 		if !given {
 			continue
 		}
@@ -178,16 +178,21 @@ func parseRules(path string, text []byte) (rules.Source, error) {
 		if e.value.Kind == yaml.SequenceNode && len(e.value.Content) > 0 {
 			items = e.value.Content
 		}
-		op := rules.Operation(key)
 		for _, item := range items {
 			requirement, err := f.requirement(op, target(item))
 			if err != nil {
-				return nil, err
+				return source, err
 			}
-			source[op] = append(source[op], requirement)
+			*source.Rule(op) = append(*source.Rule(op), requirement)
 		}
 	}
-	return source, nil
+	err = cmp.Or(f.readMerge(entries["merge"], &source), f.readStamps(entries["stamp"], &source),
+		f.readHistory(entries["history"], &source), f.readSubsets(entries["subsets"], &source))
+	// Any key makes a rules file, even an empty one, and so has edits merged.
+	if len(entries) > 0 && source.Equal(rules.Source{}) {
+		source.Merge = merge.Strategies{}
+	}
+	return source, err
 }
 
 // requirement reads an expression alone, or with require and message.
@@ -205,24 +210,30 @@ func (f *yamlFile) requirement(op rules.Operation, node *yaml.Node) (requirement
 			return requirement, f.errorAt(parts["message"].value, "message", err)
 		}
 	}
-	switch {
-	case f.beginsWithTag(expression):
-		err = errors.New("put an expression that begins with ! in quotes")
-	case isNull(expression) || expression.Kind == yaml.SequenceNode && len(expression.Content) == 0:
-		err = errors.New("the rule is empty; write true to allow all, or false to allow nothing")
-	default:
-		if requirement.Require, err = (entry{value: expression}).text(false, false); err == nil {
-			requirement.Require = strings.TrimSpace(requirement.Require)
-			if word := strings.ToLower(requirement.Require); word == "true" || word == "false" {
-				requirement.Require = word
-			}
-			err = rules.Check(op, requirement.Require)
-		}
+	requirement.Line = expression.Line
+	if requirement.Require, err = f.expression(expression, "the rule is empty; write true to allow all, or false to allow nothing"); err == nil {
+		err = rules.Check(op, requirement.Require)
 	}
 	if err != nil {
 		return requirement, f.errorAt(expression, string(op), err)
 	}
 	return requirement, nil
+}
+
+// expression returns the text of an expression. ifEmpty is the error if there is none.
+func (f *yamlFile) expression(node *yaml.Node, ifEmpty string) (string, error) {
+	switch {
+	case f.beginsWithTag(node):
+		return "", errors.New("put an expression that begins with ! in quotes")
+	case isNull(node) || node.Kind == yaml.SequenceNode && len(node.Content) == 0:
+		return "", errors.New(ifEmpty)
+	}
+	text, err := entry{value: node}.text(false, false)
+	text = strings.TrimSpace(text)
+	if word := strings.ToLower(text); word == "true" || word == "false" {
+		text = word
+	}
+	return text, err
 }
 
 // beginsWithTag looks at the text, because YAML drops a lone ! without a word, and with it the negation.

@@ -42,7 +42,7 @@ func (r *Rules) Are(apps map[string]rules.Source) bool {
 	if r == nil {
 		return len(apps) == 0
 	}
-	return maps.EqualFunc(r.Apps, apps, func(a, b rules.Source) bool { return maps.EqualFunc(a, b, slices.Equal) })
+	return maps.EqualFunc(r.Apps, apps, rules.Source.Equal)
 }
 
 // Rules returns the rules in force, or nil if there never were any.
@@ -93,7 +93,7 @@ func (r *Registry) updateRules(ctx context.Context, apps map[string]rules.Source
 		differed = !stored.Are(apps)
 		stored.Apps, stored.PublishedAt = apps, now()
 		for app, source := range apps {
-			if len(source[rules.Read]) > 0 {
+			if len(source.Read) > 0 {
 				stored.addCopied(app)
 			}
 		}

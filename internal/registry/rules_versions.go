@@ -48,7 +48,11 @@ func rulesDigest(apps map[string]rules.Source) string {
 	if len(apps) == 0 {
 		return "none"
 	}
-	text, _ := json.Marshal(apps) // It holds only text. The keys come out sorted.
+	meant := map[string]rules.Source{}
+	for app, source := range apps {
+		meant[app] = source.WithoutLines()
+	}
+	text, _ := json.Marshal(meant) // It holds only text and numbers. The keys come out sorted.
 	sum := sha256.Sum256(text)
 	return hex.EncodeToString(sum[:16])
 }

@@ -1,6 +1,7 @@
 package rules_test
 
 import (
+	"os"
 	"strings"
 	"testing"
 
@@ -132,4 +133,74 @@ func TestDoctorChecksTheFilesAndCountsTheCopies(t *testing.T) {
 	assert.Regexp(t, `warn +rules +the files differ from the rules in force`, doctor("read: true").Want(0).Stdout)
 	assert.Regexp(t, `FAIL +rules .*jobs.yaml, line 1`, doctor("read: usr.id").Want(1).Stdout)
 	assert.Regexp(t, `warn +rules +there is no --rules`, m.server.Store.Run(t, "doctor", "--dev", "--app", "jobs").Want(0).Stdout)
+}
+
+const relatedRules = `
+read: >
+  user.role == 'owner' || (doc.type == 'project' ? user.id in doc.members :
+  doc.type == 'issue' ? readable(doc.project) : readable(doc.issue))
+update: changed.all(field, field in ['title', 'status', 'tags', 'notes'])
+merge:
+  tags: set
+  notes: text
+  claim.owner: refuse
+history: 30d
+subsets:
+  open: !doc.closed
+  projects: doc.project in args.ids
+`
+
+func TestCasesLookUpMergeAndStamp(t *testing.T) {
+	t.Parallel()
+	manual, err := os.ReadFile("../../docs/rules.md")
+	require.NoError(t, err)
+	_, shown, _ := strings.Cut(string(manual), "- name: a comment follows its issue\n")
+	shown, _, _ = strings.Cut(shown, "```")
+	assert.Contains(t, runCases(t, "jobs.yaml", relatedRules, "jobs.test.yaml", "- name: x\n"+shown).Want(0).Stdout, "2 passed, 0 failed")
+
+	const stamps = `stamp:
+  create: {by: user.id, number: next(doc.project), email: user.?email}
+  update: {at: now}
+`
+	const cases = `- {name: circle, operation: read, doc: {_id: a, type: comment, issue: a}, expect: deny}
+- {name: no parent, operation: read, doc: {type: comment, issue: i1}, expect: deny}
+- {name: new, operation: create, doc: {project: p1, by: me}, now: 2030-01-31 13:00 +01:00, expect: allow}
+- {name: no key, operation: create, doc: {}, expect: deny}
+- name: merged
+  user: &owner {role: owner}
+  now: 2030-01-31
+  base: {title: A, tags: [a], by: ann}
+  edit: {title: B, tags: [a, b], by: me}
+  current: {title: C, tags: [], by: ann}
+  result: {title: B, tags: [b], by: ann, at: 2030-01-31T00:00:00.000Z}
+- {name: claimed, user: *owner, base: {}, edit: {claim: {owner: a}}, current: {claim: {owner: b}}, expect: deny}
+- {name: wrong, user: *owner, now: 2030-01-31, base: {}, edit: {}, current: {}, result: {}}
+`
+	printed := runCases(t, "jobs.yaml", relatedRules+stamps, "jobs.test.yaml", cases).Want(1).Stdout
+	for _, want := range []string{
+		"it looks up more than 10 documents, or in a circle", `not among the documents: ["i1"]`,
+		`the result is {"project":"p1","by":"user_test","number":1,"at":"2030-01-31T12:00:00.000Z"}`, `cannot set "number"`,
+		"the edit overwrote title", `denied by merge: someone else has changed "claim.owner" meanwhile`,
+		"expected {}, which differs in at", "6 passed, 1 failed",
+	} {
+		assert.Contains(t, printed, want)
+	}
+}
+
+func TestMistakesInMergeStampHistoryAndSubsetsAreNamed(t *testing.T) {
+	t.Parallel()
+	for text, want := range map[string]string{
+		"merge:\n  tags: counter":             `line 2.*tags.*"counter" is not a strategy`,
+		"merge:\n  claim: {owner: refuse}":    `line 2.*claim.owner`,
+		"merge:\n  a: set\n  a: text":         `line 3.*already set on line 2`,
+		"merge:\n  items.*: set":              `line 2.*'\*' alone`,
+		"stamp:\n  by: user.id":               `line 2.*create and update`,
+		"stamp:\n  create: {_id: user.id}":    `line 2.*top-level field`,
+		"stamp:\n  create: {status: 'open'}":  `line 2.*both kinds of quotes`,
+		"\nhistory: 90":                       `line 2.*such as 90d`,
+		"subsets:\n  mine: user.nam == doc.a": `line 2.*no field "nam"`,
+		"\nread: next('a') == 1":              `line 2.*only for stamps`,
+	} {
+		assert.Regexp(t, `jobs.yaml, `+want, runCases(t, "jobs.yaml", text).Want(1).Stderr)
+	}
 }

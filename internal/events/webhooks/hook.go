@@ -130,7 +130,7 @@ func (h *Hook) deliver(ctx context.Context, log *events.Log, entry events.Entry)
 	event := entry.Dated()
 	if event.Type == events.DocumentChanged && (h.IncludeDocs || h.condition != nil) {
 		found, _, err := log.AddDocuments(ctx, []events.Entry{entry})
-		if err != nil || len(found) == 0 || h.condition != nil && !h.condition.Holds(found[0].Event.Doc) {
+		if err != nil || len(found) == 0 || h.condition != nil && !h.condition.Holds(found[0].Event.Doc, nil) {
 			return false, err
 		}
 		if h.IncludeDocs {

@@ -73,7 +73,7 @@ func (p *pass) affectsCopy(row change) bool {
 	return held.leaves != row.leaves
 }
 
-func (p *pass) mayRead(id, doc string) bool { return leaves.IsDesign(id) || p.judge.Read(doc) == nil }
+func (p *pass) mayRead(id, doc string) bool { return leaves.IsDesign(id) || p.judge.Read(doc, nil) == nil }
 
 // followCopy checks whatever was written to the copy that this instance did not expect.
 func (p *pass) followCopy(notBefore time.Time) error {

@@ -140,7 +140,7 @@ func (c Checker) inheritable(ctx context.Context, id string, history leaves.Hist
 			return gjson.Get(tree[i].Doc, attachmentsField).Map(), nil
 		}
 		ancestor, found, err := leaves.ReadRevision(ctx, c.Source, id, rev)
-		if !found || c.Judge.Read(ancestor.Doc) != nil {
+		if !found || c.Judge.Read(ancestor.Doc, nil) != nil {
 			return nil, err
 		}
 		return gjson.Get(ancestor.Doc, attachmentsField).Map(), nil

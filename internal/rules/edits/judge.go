@@ -31,14 +31,14 @@ type Checker struct {
 func (c Checker) readable(e *Edit, tree []leaves.Leaf) []leaves.Leaf {
 	if winner := leaves.Winner(tree); !e.IsOrdinary() || winner.Deleted {
 		return tree
-	} else if c.Judge.Read(winner.Doc) != nil {
+	} else if c.Judge.Read(winner.Doc, nil) != nil {
 		return nil
 	}
 	return slices.DeleteFunc(slices.Clone(tree), c.isHidden)
 }
 
 func (c Checker) isHidden(leaf leaves.Leaf) bool {
-	return !leaf.Deleted && c.Judge.Read(leaf.Doc) != nil
+	return !leaf.Deleted && c.Judge.Read(leaf.Doc, nil) != nil
 }
 
 // Check gives each edit its verdict, as if those before it that are allowed had been stored.
@@ -67,7 +67,7 @@ func (c Checker) Check(ctx context.Context, edits []*Edit) error {
 			}
 		default:
 			// The role alone decides these, here and in the store.
-			e.Refusal = refusalOf(c.Judge.Reach(""))
+			e.Refusal = refusalOf(c.Judge.Reach("", nil))
 			if leaves.IsDesign(e.ID) {
 				e.fields = e.fields.Renamed(leaves.ValidationInCopy, leaves.Validation)
 			}
@@ -92,7 +92,7 @@ func (c Checker) checkOne(ctx context.Context, e *Edit, tree []leaves.Leaf, now 
 	if e.Existed = !winner.Deleted; e.Existed {
 		old = winner.Doc
 	}
-	if e.Refusal = refusalOf(c.Judge.Reach(old)); e.Refusal != nil {
+	if e.Refusal = refusalOf(c.Judge.Reach(old, nil)); e.Refusal != nil {
 		return tree, nil
 	}
 	added := leaves.Leaf{History: e.History, Deleted: e.Deleted}
@@ -104,7 +104,7 @@ func (c Checker) checkOne(ctx context.Context, e *Edit, tree []leaves.Leaf, now 
 	}
 	for _, leaf := range tree {
 		if slices.Contains(added.History, leaf.Rev()) && c.isHidden(leaf) {
-			e.Refusal = refusalOf(c.Judge.Reach(leaf.Doc))
+			e.Refusal = refusalOf(c.Judge.Reach(leaf.Doc, nil))
 			return tree, nil
 		}
 	}
@@ -121,16 +121,16 @@ func (c Checker) checkOne(ctx context.Context, e *Edit, tree []leaves.Leaf, now 
 	after := leaves.Add(tree, added)
 	switch next := leaves.Winner(after); {
 	case !e.Deleted:
-		e.Refusal = refusalOf(c.Judge.Write(old, added.Doc, now))
+		e.Refusal = refusalOf(c.Judge.Write(old, added.Doc, now, nil))
 	case !next.Deleted:
 		// Closing one leaf of a conflict makes another the document, and so is an update to that one.
-		e.Refusal = refusalOf(c.Judge.Write(old, next.Doc, now))
+		e.Refusal = refusalOf(c.Judge.Write(old, next.Doc, now, nil))
 		e.keepFieldsIfRefused(nil)
 	case old != "":
-		e.Refusal = refusalOf(c.Judge.Write(old, "", now))
+		e.Refusal = refusalOf(c.Judge.Write(old, "", now, nil))
 		// Filters need the fields of a deletion. Readers get those, so they must be an update that the rules allow.
 		kept := e.fields.Without(attachmentsField)
-		if c.Judge.Write(old, kept.With("_id", leaves.Quote(e.ID)).JSON(), now) != nil {
+		if c.Judge.Write(old, kept.With("_id", leaves.Quote(e.ID)).JSON(), now, nil) != nil {
 			before := leaves.FieldsOf(old)
 			kept = slices.DeleteFunc(kept, func(field leaves.Field) bool { return before.Get(field.Name).Raw != field.Value })
 		}
