@@ -20,7 +20,7 @@ func (f *yamlFile) namedEntries(e entry) (entries []entry, err error) {
 		return nil, nil
 	}
 	if e.value.Kind != yaml.MappingNode {
-		return nil, f.errorAt(e.value, e.key, errors.New(`expected a "name: value" for each`))
+		return nil, f.errorAt(e.value, e.key, errors.New(`expected a "name: value" on each line below it; inside { }, an expression with ? or [ needs quotes`))
 	}
 	var names []string
 	for pair := range slices.Chunk(e.value.Content, 2) {

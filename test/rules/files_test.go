@@ -159,7 +159,10 @@ func TestCasesLookUpMergeAndStamp(t *testing.T) {
 	assert.Contains(t, runCases(t, "jobs.yaml", relatedRules, "jobs.test.yaml", "- name: x\n"+shown).Want(0).Stdout, "2 passed, 0 failed")
 
 	const stamps = `stamp:
-  create: {by: user.id, number: next(doc.project), email: user.?email}
+  create:
+    by: user.id
+    number: next(doc.project)
+    email: user.?email
   update: {at: now}
 `
 	const cases = `- {name: circle, operation: read, doc: {_id: a, type: comment, issue: a}, expect: deny}
@@ -197,6 +200,7 @@ func TestMistakesInMergeStampHistoryAndSubsetsAreNamed(t *testing.T) {
 		"stamp:\n  by: user.id":               `line 2.*create and update`,
 		"stamp:\n  create: {_id: user.id}":    `line 2.*top-level field`,
 		"stamp:\n  create: {status: 'open'}":  `line 2.*both kinds of quotes`,
+		"stamp:\n  create: {by: user.?email}": `line 2.*needs quotes`,
 		"\nhistory: 90":                       `line 2.*such as 90d`,
 		"subsets:\n  mine: user.nam == doc.a": `line 2.*no field "nam"`,
 		"\nread: next('a') == 1":              `line 2.*only for stamps`,
