@@ -47,8 +47,8 @@ const (
 	useLocal
 	// UseOwnLocal does so among _local documents that are the caller's alone.
 	UseOwnLocal
-	// ListRefused lists the caller's own refused edits.
-	ListRefused
+	// UseRules is a request to one of the endpoints that rules add.
+	UseRules
 )
 
 // DatabaseGrant is the verdict on an allowed request.
@@ -101,6 +101,7 @@ var databaseRules = map[endpoint][]databaseRule{
 	designAttachment: {{fetching, ident.Viewer, readDatabase}, {storing, selfServiceOwner, WriteDatabase}},
 	view:             {{querying, ident.Viewer, readDatabase}},
 	viewInfo:         {{fetching, ident.Viewer, readDatabase}},
+	refusedEdit:      {{[]string{http.MethodPost, http.MethodDelete}, ident.Viewer, UseRules}},
 	oneIndex:         {{[]string{http.MethodPost, http.MethodDelete}, ident.Owner, WriteDatabase}},
 
 	"_all_docs":           {{querying, ident.Viewer, readDatabase}},
@@ -114,7 +115,8 @@ var databaseRules = map[endpoint][]databaseRule{
 	"_find":               {{posting, ident.Viewer, readDatabase}},
 	"_index":              {{fetching, ident.Viewer, readDatabase}, {posting, ident.Owner, WriteDatabase}},
 	"_missing_revs":       {{posting, ident.Viewer, readDatabase}},
-	"_refused":            {{[]string{http.MethodGet}, ident.Viewer, ListRefused}},
+	"_refused":            {{[]string{http.MethodGet}, ident.Viewer, UseRules}},
+	"_select":             {{storing, ident.Viewer, UseRules}},
 	"_revs_diff":          {{posting, ident.Viewer, readDatabase}},
 	"_revs_limit":         {{fetching, ident.Viewer, readDatabase}},
 	"_view_cleanup":       {{posting, ident.Owner, readDatabase}},

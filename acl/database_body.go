@@ -40,7 +40,7 @@ func bodyKind(method string, target endpoint) BodyKind {
 		}
 	case http.MethodPost:
 		switch target {
-		case "_compact", "_ensure_full_commit", "_view_cleanup":
+		case "_compact", "_ensure_full_commit", "_view_cleanup", refusedEdit:
 			return NoBody
 		case databaseItself:
 			return DocumentBody

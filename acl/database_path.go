@@ -21,6 +21,7 @@ const (
 	view             endpoint = "_design/:name/_view/:view"
 	viewInfo         endpoint = "_design/:name/_info"
 	oneIndex         endpoint = "_index/:index"
+	refusedEdit      endpoint = "_refused/:id"
 	// unlisted is any path that has no rule.
 	unlisted endpoint = "*"
 )
@@ -97,6 +98,8 @@ func classifyNamed(parts []string) endpoint {
 	switch {
 	case len(parts) == 1 && !strings.Contains(parts[0], "/"):
 		return endpoint(parts[0])
+	case parts[0] == "_refused" && len(parts) == 2:
+		return refusedEdit
 	case parts[0] == "_index" && len(parts) > 1:
 		return oneIndex
 	case len(parts) == 2 && (parts[0] == "_compact" || (parts[0] == "_all_docs" || parts[0] == "_design_docs") && parts[1] == "queries"):

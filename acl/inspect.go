@@ -39,7 +39,7 @@ func InspectDatabase(caller *ident.Caller, asMember bool, method, path string) (
 		return inspection, apierr.Forbidden("/__inspect/ serves documents, attachments, _all_docs, _find and _refused")
 	case asMember && inspection.Writes:
 		return inspection, apierr.Forbidden("a member's view is read-only; leave out the parameter \"as\" to write")
-	case !asMember && grant.Action == ListRefused:
+	case !asMember && grant.Action == UseRules:
 		return inspection, apierr.BadRequest("refused edits are a member's: name one with the parameter \"as\"")
 	case target == document || target == attachment:
 		id, _, _ := strings.Cut(strings.TrimLeft(path, "/"), "/")

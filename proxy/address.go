@@ -7,11 +7,11 @@ import (
 	"couchgate/internal/protocol/urlpath"
 )
 
-// address is a client's path, taken apart: [/t/{tenant}]/{name}{subpath}.
+// address is a client's path, taken apart: [/t/{tenant}]/{name}[/_subset/{subset}]{subpath}.
 type address struct {
-	// urlTenant and name are unescaped. Either may be empty.
-	urlTenant, name string
-	// prefix, which ends with the name, and subpath are as the client sent them.
+	// urlTenant, name and subset are unescaped. Each may be empty.
+	urlTenant, name, subset string
+	// prefix, which ends with the name or the subset, and subpath are as the client sent them.
 	prefix, subpath string
 }
 
@@ -24,12 +24,18 @@ func parseAddress(path string) address {
 			a.name, a.subpath = nextSegment(rest)
 		}
 	}
+	if marker, rest := nextSegment(a.subpath); marker == "_subset" && strings.Trim(rest, "/") != "" {
+		a.subset, a.subpath = nextSegment(rest)
+	}
 	// With two slashes in front, a Location would name another host.
 	if a.prefix = path[:len(path)-len(a.subpath)]; strings.HasPrefix(a.prefix, "//") {
 		a.prefix = "/" + strings.TrimLeft(a.prefix, "/")
 	}
 	return a
 }
+
+// isParentOfSubsets tells the path at which PouchDB looks for the server of a subset.
+func (a address) isParentOfSubsets() bool { return a.subset == "" && a.subpath == "/_subset/" }
 
 // route names the path for metrics, given the pattern of its subpath.
 func (a address) route(below string) string {

@@ -172,6 +172,13 @@ func prepareForSlowReader(ctx context.Context, body io.Reader) error {
 	if filter, ok := body.(*linkedLocalsFilter); ok {
 		body = filter.ReadCloser
 	}
+	for {
+		filter, isFilter := body.(interface{ Unwrap() io.Reader })
+		if !isFilter {
+			break
+		}
+		body = filter.Unwrap()
+	}
 	b, ok := body.(*storeBody)
 	if !ok || b.queue == nil || b.queue == b.connections.transfers {
 		return nil

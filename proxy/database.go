@@ -25,8 +25,6 @@ type databaseKey struct {
 	tenant ident.TenantID
 	name   string
 	kind   acl.DatabaseKind
-	// copyOf, if set, makes it that user's copy of the tenant's database.
-	copyOf ident.UserID
 }
 
 func (k databaseKey) shared() bool {
@@ -56,9 +54,6 @@ func (p *Proxy) open(ctx context.Context, key databaseKey) (*database, error) {
 
 func (p *Proxy) prepare(ctx context.Context, key databaseKey) (*database, error) {
 	store := p.opts.Store
-	if key.copyOf != "" {
-		return p.prepareCopy(ctx, key)
-	}
 	if key.shared() {
 		return p.newDatabase(key, key.name), store.EnsureShared(ctx, key.name)
 	}

@@ -72,14 +72,18 @@ func (p *Proxy) describeDatabase(dr *dbRequest, name string) (json.RawMessage, e
 		key.tenant = ""
 	}
 	db, err := p.open(ctx, key)
-	if err == nil {
-		// Under a read rule the counts must be those of the caller's own copy.
-		db, err = p.openUpToDate(ctx, dr.caller, db)
-	}
 	if errors.Is(err, errNoDatabase) {
 		return nil, nil
 	} else if err != nil {
 		return nil, err
+	}
+	if g, err := p.gated(dr, db); err != nil {
+		return nil, err
+	} else if g != nil && isRuled(dr.caller) {
+		if err := g.catchUp(); err != nil {
+			return nil, err
+		}
+		return g.description()
 	}
 	req, err := http.NewRequestWithContext(ctx, http.MethodGet, db.path, nil)
 	if err != nil {

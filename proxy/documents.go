@@ -28,6 +28,7 @@ type document struct {
 	jsonscan.Span
 	// id and rev are the places of those members' values, or empty.
 	id, rev jsonscan.Span
+	deleted bool
 	// refusal is why the document must not be stored, or "".
 	refusal string
 }
@@ -96,6 +97,9 @@ func scanDocument(s *jsonscan.Scanner) (doc document) {
 			if isOwnLocalID(id) {
 				doc.refusal = reservedLocalID
 			}
+		case "_deleted":
+			doc.deleted = s.Peek() == 't'
+			s.Skip()
 		case "_rev":
 			doc.rev = checkHeaderValue(badRevision)
 		case "_revisions":

@@ -111,6 +111,13 @@ func honouringIfRange(send sendFunc) sendFunc {
 // serveChanges serves _changes. A feed that waits does so in the hub, for as long as the caller stays a member.
 // Each waiting feed keeps this function's frame in memory, so the work is in functions that return.
 func (p *Proxy) serveChanges(dr *dbRequest, db *database) error {
+	if g, err := p.gated(dr, db); err != nil {
+		return err
+	} else if g != nil && isRuled(dr.caller) {
+		access, stop := p.watchAccess(dr.caller, dr.tenant)
+		defer stop()
+		return g.serveChanges(access)
+	}
 	waits, err := p.prepareFeed(dr)
 	if err != nil {
 		return err
@@ -120,7 +127,7 @@ func (p *Proxy) serveChanges(dr *dbRequest, db *database) error {
 	}
 	access, stop := p.watchAccess(dr.caller, dr.tenant)
 	defer stop()
-	return p.serveWaitingFeed(dr, db, access)
+	return p.serveOpenFeed(dr, db, access)
 }
 
 // prepareFeed reports whether the feed waits, and if so makes its body plain.

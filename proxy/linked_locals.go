@@ -46,6 +46,9 @@ type linkedLocalsFilter struct {
 	inString, escaped, dropping bool
 }
 
+// Unwrap lets the reply move to a slot for slow readers.
+func (f *linkedLocalsFilter) Unwrap() io.Reader { return f.ReadCloser }
+
 func (f *linkedLocalsFilter) Read(p []byte) (int, error) {
 	for f.out.Len() == 0 || f.out.Len() < len(p) && f.in.Buffered() > 0 {
 		if err := f.filterByte(); err != nil {

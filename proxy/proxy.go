@@ -8,13 +8,12 @@ import (
 	"log/slog"
 	"net/http"
 	"strings"
-	"sync/atomic"
 
 	"github.com/labstack/echo/v4"
 	"golang.org/x/sync/semaphore"
 
 	"couchgate/acl"
-	"couchgate/acl/rules"
+	eval "couchgate/acl/rules"
 	"couchgate/internal/cache"
 	"couchgate/internal/databases/catalog"
 	"couchgate/internal/databases/designdocs"
@@ -25,9 +24,8 @@ import (
 	"couchgate/internal/protocol/apierr"
 	"couchgate/internal/protocol/dbname"
 	"couchgate/internal/registry"
-	"couchgate/internal/rules/copies"
+	"couchgate/internal/rules"
 	"couchgate/internal/store/couch"
-	"couchgate/internal/store/leaves"
 )
 
 // maxPrepared bounds the memory of prepared databases. One that falls out costs a request or three on its next use.
@@ -56,7 +54,7 @@ type Options struct {
 	// Rules is a folder of <app>.yaml files, or empty to leave the stored rules in force.
 	Rules string
 	// DefaultRules gives write rules to the apps for which none are published. They are not stored.
-	DefaultRules map[string]func() (*rules.App, error)
+	DefaultRules map[string]func() (*eval.App, error)
 
 	// BasePath is where the server is mounted: empty, or as in "/sync".
 	BasePath string
@@ -90,18 +88,15 @@ type Proxy struct {
 	reads       *batcher[readKey, batchedCall, *wholeReply]
 	locals      *batcher[localKey, localCall, *wholeReply]
 
-	rules  atomic.Pointer[compiledRules]
-	copies *copies.Service
-	signer leaves.Signer
+	rules *rules.Service
 	// judging bounds the bytes of large documents that are in memory to be judged.
 	judging *semaphore.Weighted
-	// keeping lets one request at a time add to a user's refused edits.
-	keeping *limit.KeyedSemaphore[couch.UserDatabase]
 }
 
 // New checks the databases' names and publishes the rules and the design documents.
 func New(ctx context.Context, opts Options) (*Proxy, error) {
 	p := &Proxy{opts: opts, prepared: cache.New[databaseKey, *database](maxPrepared), spools: newSpoolBudget(opts.MaxRequestSize)}
+	p.judging = semaphore.NewWeighted(maxJudgedBytes)
 	p.creating = limit.NewKeyedSemaphore[ident.TenantID](1, maxQueued)
 	p.localWrites = limit.NewKeyedSemaphore[ident.UserID](1, maxQueued)
 	p.connections = newConnections(opts.Store.Timeout(), p.spools)
@@ -169,8 +164,6 @@ type dbRequest struct {
 	tenant ident.TenantID
 	role   ident.Role
 	grant  acl.DatabaseGrant
-	// fitsQuota is set once a write has been let in, so that one that is stored in parts is not refused halfway.
-	fitsQuota bool
 }
 
 // Serve answers a signed-in caller's request for any path that has no route of its own.
@@ -193,13 +186,16 @@ func (p *Proxy) serve(c echo.Context) (*dbRequest, *database, error) {
 	switch {
 	case dr.caller == nil:
 		return nil, nil, apierr.Unauthorized("a bearer token is required")
-	case dr.name == "":
+	case dr.name == "" || dr.isParentOfSubsets():
 		return nil, nil, p.Root(c)
 	case strings.HasPrefix(dr.name, "_"):
 		return nil, nil, p.serveEndpoint(dr)
 	}
 	if err := p.followUserDB(dr); err != nil {
 		return nil, nil, err
+	}
+	if dr.subset != "" && strings.Trim(dr.subpath, "/") == "" && r.Method == http.MethodDelete {
+		dr.subpath = "/_select" // It ends the subset, and not the database.
 	}
 	kind, err := p.authorize(dr)
 	if err != nil {
@@ -223,8 +219,6 @@ func (p *Proxy) serve(c echo.Context) (*dbRequest, *database, error) {
 		return nil, nil, refuseCreation(err)
 	case err != nil:
 		return nil, nil, err
-	case dr.grant.Action == acl.ListRefused:
-		return nil, nil, p.listRefused(dr, db)
 	case dr.grant.Action == acl.FollowDatabase:
 		return dr, db, nil
 	}
@@ -233,16 +227,13 @@ func (p *Proxy) serve(c echo.Context) (*dbRequest, *database, error) {
 
 // dispatch serves an allowed request that does not wait, under its app's rules if it has any.
 func (p *Proxy) dispatch(dr *dbRequest, db *database) error {
-	if dr.grant.Route == "_compact" {
-		if err := p.compactCopies(dr.r.Context(), db.databaseKey); err != nil {
-			return err
-		}
-	}
-	switch inForce, err := p.rulesFor(dr.r.Context(), dr.caller, db.databaseKey); {
+	switch g, err := p.gated(dr, db); {
 	case err != nil:
 		return err
-	case inForce != nil:
-		return p.forwardUnderRules(dr, db, inForce)
+	case g != nil:
+		return g.serve()
+	case dr.grant.Action == acl.UseRules:
+		return serveWithoutRules(dr)
 	case dr.grant.Action == acl.RefuseDocuments:
 		return p.refuseDocuments(dr)
 	}

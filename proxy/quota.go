@@ -68,8 +68,6 @@ func (p *Proxy) exchangeWithinQuota(dr *dbRequest, call batchedCall, body *reque
 
 	kind, hasAllowance := usage.Edit, putsLocal && fitsAllowance(dr, body)
 	switch {
-	case dr.fitsQuota:
-		kind = usage.LaterPart
 	case hasAllowance && isCheckpoint(dr.grant.LocalID):
 		kind = usage.Checkpoint
 	case dr.r.Method == http.MethodDelete:
@@ -88,7 +86,6 @@ func (p *Proxy) exchangeWithinQuota(dr *dbRequest, call batchedCall, body *reque
 	case write == nil:
 		return nil, q.exceeded()
 	}
-	dr.fitsQuota = dr.fitsQuota || kind == usage.Edit
 	resp, err := p.exchangeReserved(dr, call, body, q, write)
 	if dr.r.Method == "COPY" {
 		write.AssumeFull()
@@ -124,10 +121,7 @@ func (p *Proxy) refuseOverQuota(call batchedCall, body *requestBody, q quota) er
 		return q.exceeded()
 	}
 	body.bulk.documents = slices.DeleteFunc(body.bulk.documents, func(doc document) bool { return !body.isTombstone(doc.Span) })
-	var size int64
-	for _, doc := range body.bulk.documents {
-		size += doc.Len() + documentOverhead
-	}
+	size := sizeOf(body.bulk.documents)
 	if size == 0 {
 		return q.exceeded()
 	}
@@ -181,8 +175,7 @@ func (b *requestBody) isTombstone(span jsonscan.Span) bool {
 	if span.Len() > maxTombstoneSize {
 		return false
 	}
-	text, err := readSection(b, span)
-	s, fields := jsonscan.FromBytes(text), span.Len()
+	s, fields := jsonscan.NewWithBuffer(b.json.section(span), make([]byte, span.Len())), span.Len()
 	var deleted, live bool
 	s.Object(func(name string) {
 		// Parsers differ on which of two members counts, so each must say so.
@@ -193,7 +186,7 @@ func (b *requestBody) isTombstone(span jsonscan.Span) bool {
 			fields -= value.Len()
 		}
 	})
-	return err == nil && deleted && !live && fields <= maxTombstoneFields
+	return s.Err() == nil && deleted && !live && fields <= maxTombstoneFields
 }
 
 // isReplicated reports whether a bulk write has new_edits=false, which makes it safe to send twice.

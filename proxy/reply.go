@@ -152,6 +152,12 @@ func writeJSON(w http.ResponseWriter, status int, body any) error {
 	return nil
 }
 
+// jsonOf is for values that always encode.
+func jsonOf(value any) string {
+	encoded, _ := json.Marshal(value)
+	return string(encoded)
+}
+
 func setJSONHeaders(header http.Header) {
 	header.Set("Content-Type", "application/json")
 	header["Cache-Control"], header["X-Content-Type-Options"] = privateCache, noSniff

@@ -2,44 +2,46 @@ package proxy
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"io"
 	"maps"
+	"net/http"
 	"slices"
-
-	"golang.org/x/sync/semaphore"
+	"strings"
 
 	"couchgate/acl"
-	"couchgate/acl/rules"
 	"couchgate/internal/config"
 	"couchgate/internal/ident"
-	"couchgate/internal/limit"
 	"couchgate/internal/protocol/apierr"
-	"couchgate/internal/registry"
-	"couchgate/internal/rules/copies"
+	"couchgate/internal/rules"
+	"couchgate/internal/rules/index"
 	"couchgate/internal/store/couch"
-	"couchgate/internal/store/leaves"
+	"couchgate/internal/store/transfer"
 )
 
-// appRules is what is in force for one app.
-type appRules struct {
-	app *rules.App
-	// copied says that each user reads from a copy of their own.
-	copied bool
-}
-
-// compiledRules is one revision of the registry's record of the rules, ready to be applied.
-type compiledRules struct {
-	rev  string
-	apps map[string]*appRules
-}
-
 func (p *Proxy) startRules(ctx context.Context) error {
-	p.signer = leaves.NewSigner(p.opts.Registry.Secret())
-	p.copies = copies.New(copies.Options{
-		Store: p.opts.Store, Hub: p.opts.Hub, Signer: p.signer, Logger: p.opts.Logger, AwaitRevocations: p.opts.Registry.WaitForRevocations,
+	p.rules = rules.New(rules.Options{
+		Store: p.opts.Store, Registry: p.opts.Registry, Logger: p.opts.Logger, Hub: p.opts.Hub, DefaultRules: p.opts.DefaultRules,
+		Queue: func(tenant ident.TenantID, store http.RoundTripper) http.RoundTripper {
+			return queued{p.connections, store, tenant}
+		},
 	})
-	p.judging, p.keeping = semaphore.NewWeighted(maxJudgedBytes), limit.NewKeyedSemaphore[couch.UserDatabase](1, maxQueuedRefusals)
 	return p.publishRules(ctx)
+}
+
+// Rules is the service behind the apps that have rules.
+func (p *Proxy) Rules() *rules.Service { return p.rules }
+
+// queued sends requests once their tenant has a slot.
+type queued struct {
+	connections *connections
+	store       http.RoundTripper
+	tenant      ident.TenantID
+}
+
+func (q queued) RoundTrip(req *http.Request) (*http.Response, error) {
+	return q.connections.roundTrip(q.store, req, string(q.tenant), false)
 }
 
 // publishRules puts the rules in --rules in force. Without that flag the stored
@@ -60,104 +62,141 @@ func (p *Proxy) publishRules(ctx context.Context) error {
 	return p.opts.Registry.PublishRules(ctx, config.RuleSources(files))
 }
 
-// rulesOf returns the rules in force for an app, or nil if it has none.
-func (p *Proxy) rulesOf(ctx context.Context, app string) (*appRules, error) {
-	published, err := p.publishedRulesOf(ctx, app)
-	if published != nil || err != nil || p.opts.DefaultRules[app] == nil {
-		return published, err
+// gatedRequest is a request to a database whose app has rules.
+type gatedRequest struct {
+	*Proxy
+	*dbRequest
+	db      *database
+	gate    *rules.Gate
+	inForce *rules.InForce
+	// reader is set once the request has caught up.
+	reader *rules.Reader
+}
+
+var errNoRules = apierr.NotFound("only a user of an app with rules has this")
+
+// gated returns nil for a database without rules.
+func (p *Proxy) gated(dr *dbRequest, db *database) (*gatedRequest, error) {
+	var inForce *rules.InForce
+	var err error
+	if !db.shared() {
+		inForce, err = p.rules.InForce(dr.r.Context(), db.name)
 	}
-	byDefault, err := p.opts.DefaultRules[app]()
-	if err != nil {
+	switch {
+	case err != nil:
 		return nil, err
+	case dr.subset != "" && (inForce == nil || !isRuled(dr.caller)):
+		return nil, errNoRules
+	case inForce == nil:
+		return nil, nil
 	}
-	return &appRules{app: byDefault}, nil
+	return &gatedRequest{Proxy: p, dbRequest: dr, db: db, gate: p.rules.Gate(rules.Database{Tenant: db.tenant, App: db.name}), inForce: inForce}, nil
 }
 
-func (p *Proxy) publishedRulesOf(ctx context.Context, app string) (*appRules, error) {
-	published, err := p.opts.Registry.Rules(ctx)
-	if published == nil {
-		return nil, err
+// isRuled is false for an API key and for the console.
+func isRuled(caller *ident.Caller) bool { return caller.Key == nil && !caller.Inspects }
+
+func (g *gatedRequest) key() index.Key { return index.Key{User: g.caller.User, Subset: g.subset} }
+
+// gatedReads is all that a user can read through the gate. What is not here is refused.
+var gatedReads = map[string]func(*gatedRequest) error{
+	"":                          (*gatedRequest).describe,
+	":doc":                      (*gatedRequest).readDocument,
+	":doc/:attachment":          (*gatedRequest).readDocument,
+	"_all_docs":                 (*gatedRequest).listDocuments,
+	"_design_docs":              (*gatedRequest).listDocuments,
+	"_bulk_get":                 (*gatedRequest).bulkGet,
+	"_revs_diff":                (*gatedRequest).revsDiff,
+	"_missing_revs":             (*gatedRequest).revsDiff,
+	"_find":                     (*gatedRequest).query,
+	"_design/:name/_view/:view": (*gatedRequest).query,
+	"_design/:name/_info":       (*gatedRequest).query,
+}
+
+// withoutDocuments lists the routes whose replies hold no document but design documents, which everybody reads.
+var withoutDocuments = []string{
+	"_design/:name", "_design/:name/:attachment", "_index", "_index/:index", "_explain", "_revs_limit", "_ensure_full_commit", "_view_cleanup",
+}
+
+func (g *gatedRequest) serve() error {
+	route := g.grant.Route
+	switch {
+	case g.grant.Action == acl.UseRules:
+		return g.serveOwnRoute()
+	case g.grant.WritesDocuments && (route != "_design/:name" || g.r.Method == "COPY"):
+		return g.write()
+	case route == "_compact":
+		return g.compact()
+	case !isRuled(g.caller) || slices.Contains(withoutDocuments, route):
+		return g.forward(g.dbRequest, g.db)
+	case g.grant.LocalID != "":
+		return g.serveLocal()
+	case gatedReads[route] == nil:
+		return apierr.Forbidden("this endpoint is not available in an app with rules")
 	}
-	compiled := p.rules.Load()
-	if compiled == nil || compiled.rev != published.StoreRev {
-		if compiled, err = compileRules(published); err != nil {
-			return nil, err
+	if err := g.catchUp(); err != nil {
+		return err
+	}
+	return transfer.PublicError(gatedReads[route](g))
+}
+
+// catchUp sets the reader.
+func (g *gatedRequest) catchUp() error {
+	return g.withSource(func() (err error) {
+		g.reader, err = g.gate.Reader(g.r.Context(), g.key(), sharedSource{g.db})
+		return err
+	})
+}
+
+// withSource runs work again if the database was deleted or locked behind our back, once it has been prepared again.
+func (g *gatedRequest) withSource(work func() error) error {
+	err := work()
+	if transfer.Status(err) != http.StatusNotFound && !errors.Is(err, couch.ErrShutOut) {
+		return err
+	}
+	g.prepared.Drop(g.db.databaseKey)
+	if _, err := g.open(g.r.Context(), g.db.databaseKey); err != nil {
+		return err
+	}
+	return work()
+}
+
+// sharedSource lets a crowd of readers share its reads of the source.
+type sharedSource struct{ db *database }
+
+func (s sharedSource) RoundTrip(req *http.Request) (*http.Response, error) {
+	if req.ContentLength > maxSharedRequest {
+		return s.db.RoundTrip(req)
+	}
+	body := &requestBody{json: new(spool)}
+	if req.GetBody != nil {
+		content, _ := req.GetBody() // It is in memory.
+		body.json.data, _ = io.ReadAll(content)
+	}
+	return s.db.proxy.sendShared(batchedCall{s.db, couch.AsMember, req}, body)
+}
+
+// compact also erases replaced content from all that is kept beside the source.
+func (g *gatedRequest) compact() error {
+	if !strings.Contains(strings.Trim(g.subpath, "/"), "/") {
+		if err := g.withSource(func() error { return g.gate.EraseReplaced(g.r.Context()) }); err != nil {
+			return transfer.PublicError(err)
 		}
-		p.rules.Store(compiled)
 	}
-	return compiled.apps[app], nil
+	return g.forward(g.dbRequest, g.db)
 }
 
-func compileRules(published *registry.Rules) (*compiledRules, error) {
-	compiled := &compiledRules{rev: published.StoreRev, apps: map[string]*appRules{}}
-	for _, name := range slices.AppendSeq(slices.Clone(published.Copied), maps.Keys(published.Apps)) {
-		app, err := rules.Compile(published.Apps[name])
-		if err != nil {
-			return nil, apierr.Unavailable("this instance", fmt.Errorf("a newer couchgate has published rules for %s that this one cannot apply: %w", name, err))
-		}
-		compiled.apps[name] = &appRules{app, slices.Contains(published.Copied, name)}
-	}
-	return compiled, nil
-}
-
-// noRules is for a request that is under way when its app's rules are removed.
-var noRules, _ = rules.Compile(rules.Source{})
-
-// judgeOf returns the judge of a user's rights in a tenant's database as they are now, with the fingerprint of their copy.
-func (p *Proxy) judgeOf(ctx context.Context, id ident.UserID, key databaseKey) (*rules.Judge, string, error) {
-	app := noRules
-	if inForce, err := p.rulesOf(ctx, key.name); err != nil {
-		return nil, "", err
-	} else if inForce != nil {
-		app = inForce.app
-	}
-	user, tenant, err := p.memberOf(ctx, id, key.tenant)
-	if err != nil {
-		return nil, "", err
-	}
-	membership := tenant.Access(id)
-	subject := rules.Subject{
-		User: id, Role: membership.Role, Groups: membership.Groups, Attributes: string(user.BackOffice.Attributes),
-		Tenant: tenant.ID, Metadata: string(tenant.Metadata),
-	}
-	if user.Email.Verified {
-		subject.Email = registry.NormalEmail(user.Email.Address)
-	}
-	judge := app.For(subject)
-	// A copy is erased when access ends, so what was known of it must not outlast that either.
-	return judge, fmt.Sprint(judge.ReadFingerprint(), " ", membership.JoinedAt.UnixMilli(), user.Lifecycle, tenant.Lifecycle), nil
-}
-
-// ReadRule returns the test of whether a member may now read a document of a tenant's database, given its winning revision.
+// ReadRule returns the test of whether a member may now read a leaf of a tenant's database.
 func (p *Proxy) ReadRule(ctx context.Context, user ident.UserID, tenant ident.TenantID, database string) (func(doc string) bool, error) {
 	if err := p.opts.Registry.WaitForRevocations(ctx); err != nil {
 		return nil, err
 	}
-	judge, _, err := p.judgeOf(ctx, user, databaseKey{tenant: tenant, name: database})
-	return func(doc string) bool { return judge.Read(doc, nil) == nil }, err
-}
-
-// memberOf returns the records of a user and of a tenant that they have access to, or the refusal.
-func (p *Proxy) memberOf(ctx context.Context, userID ident.UserID, tenantID ident.TenantID) (*registry.User, *registry.Tenant, error) {
-	for confirmed := false; ; confirmed = true {
-		user, err := p.opts.Registry.User(ctx, userID)
-		if err != nil {
-			return nil, nil, err
-		}
-		tenant, err := p.opts.Registry.Tenant(ctx, tenantID)
-		if err != nil {
-			return nil, nil, err
-		}
-		var role ident.Role
-		if user.Active() {
-			role = tenant.Access(userID).Role
-		}
-		if refusal := acl.CheckDatabaseAccess(role); refusal == nil || confirmed {
-			return user, tenant, refusal
-		}
-		// A refusal ends a PouchDB sync, so it never rests on the cache.
-		if err := p.opts.Registry.CatchUp(ctx); err != nil {
-			return nil, nil, err
-		}
+	if inForce, err := p.rules.InForce(ctx, database); inForce == nil {
+		return func(string) bool { return true }, err
 	}
+	reader, err := p.rules.Gate(rules.Database{Tenant: tenant, App: database}).Reader(ctx, index.Key{User: user}, nil)
+	if err != nil {
+		return nil, err
+	}
+	return reader.MayRead, nil
 }

@@ -1,13 +1,12 @@
 package proxy
 
 import (
-	"errors"
 	"net/http"
 	"slices"
-	"strconv"
 
 	"couchgate/acl"
 	"couchgate/internal/protocol/apierr"
+	"couchgate/internal/rules"
 	"couchgate/internal/rules/edits"
 	"couchgate/internal/store/leaves"
 )
@@ -15,26 +14,12 @@ import (
 // A bulk write is judged and stored in batches of at most this much, unless one document is larger.
 const (
 	batchDocuments = 500
-	batchBytes     = 8 << 20
+	batchBytes     = 4 << 20
 )
 
-// errStoreRefused ends a bulk write that the store has refused as a whole.
-var errStoreRefused = errors.New("the store refused the request")
-
-// judgedBulk is a _bulk_docs request under rules, and its reply so far.
-type judgedBulk struct {
-	*judgedWrite
-	body       *requestBody
-	replicated bool
-	results    []writeResult
-	status     int
-	// failure is the store's reply after errStoreRefused.
-	failure *http.Response
-}
-
-// serveBulk refuses documents one by one, so that a sync goes on. A passing fault fails the whole request.
-func (w *judgedWrite) serveBulk() error {
-	body, err := w.readBody(w.dr.w, w.dr.r, acl.BulkDocsBody)
+// writeBulk refuses documents one by one, so that a sync goes on. A passing fault fails the whole request.
+func (g *gatedRequest) writeBulk() error {
+	body, err := g.readBody(g.w, g.r, acl.BulkDocsBody)
 	if err != nil {
 		return err
 	}
@@ -42,125 +27,105 @@ func (w *judgedWrite) serveBulk() error {
 	if err := body.requireDocumentList(); err != nil {
 		return err
 	}
-	b := &judgedBulk{judgedWrite: w, body: body, results: []writeResult{}, status: http.StatusCreated}
-	s := body.json.scanner()
+	replicated, s := false, body.json.scanner()
 	scanMember(s, "new_edits", func() {
-		if b.replicated = s.Peek() == 'f'; !b.replicated && s.Peek() != 't' {
+		if replicated = s.Peek() == 'f'; !replicated && s.Peek() != 't' {
 			s.Stop(apierr.BadRequest("`new_edits` parameter must be a boolean."))
 		}
 		s.Skip()
 	})
-	err = jsonError(s.End())
-	for docs := body.bulk.documents; len(docs) > 0 && err == nil; {
-		count, size := 0, int64(0)
-		for ; count < min(len(docs), batchDocuments) && (count == 0 || size+docs[count].Len() <= batchBytes); count++ {
+	if err := jsonError(s.End()); err != nil {
+		return err
+	}
+	docs, live := body.bulk.documents, body.idsWithLiveSiblings(replicated)
+	finish, overQuota := g.reserve(body.storedSize(), onlyDeletes(g.dbRequest, body))
+	if apierr.HasStatus(overQuota, http.StatusInsufficientStorage) && replicated {
+		// Deletions are how a device makes room, and would otherwise wait for ever beside the edits that need that room.
+		docs = slices.DeleteFunc(docs, func(doc document) bool { return !body.isTombstone(doc.Span) || live[body.stringAt(doc.id)] })
+		if finish, err = g.reserve(sizeOf(docs), true); err != nil {
+			return overQuota
+		}
+	} else if overQuota != nil {
+		return overQuota
+	}
+	defer finish()
+	results := []rules.Result{}
+	for len(docs) > 0 {
+		count := 1
+		for size := docs[0].Len(); count < min(len(docs), batchDocuments) && size+docs[count].Len() <= batchBytes; count++ {
 			size += docs[count].Len()
 		}
-		err, docs = b.writeBatch(docs[:count], size), docs[count:]
+		if results, err = g.writeBatch(results, body, docs[:count], replicated, live); err != nil {
+			return err
+		}
+		docs = docs[count:]
 	}
-	if errors.Is(err, errStoreRefused) {
-		return w.respond(w.dr, w.source, b.failure)
+	if overQuota != nil {
+		return overQuota
 	}
-	if err != nil {
-		return err
-	}
-	return writeJSON(w.dr.w, b.status, b.results)
+	return writeJSON(g.w, http.StatusCreated, results)
 }
 
-func (b *judgedBulk) writeBatch(docs []document, size int64) error {
-	release, err := b.reserve(size)
+func sizeOf(docs []document) (size int64) {
+	for _, doc := range docs {
+		size += doc.Len() + documentOverhead
+	}
+	return size
+}
+
+// idsWithLiveSiblings lists the documents of which a push has both a deletion and a live leaf.
+func (b *requestBody) idsWithLiveSiblings(replicated bool) map[string]bool {
+	deleted, both := map[string]bool{}, map[string]bool{}
+	for _, doc := range b.bulk.documents {
+		if replicated && doc.deleted {
+			deleted[b.stringAt(doc.id)] = true
+		}
+	}
+	for _, doc := range b.bulk.documents {
+		if len(deleted) > 0 && !doc.deleted && deleted[b.stringAt(doc.id)] {
+			both[b.stringAt(doc.id)] = true
+		}
+	}
+	return both
+}
+
+// writeBatch adds the rows of some documents to results.
+func (g *gatedRequest) writeBatch(results []rules.Result, body *requestBody, docs []document, replicated bool, live map[string]bool) ([]rules.Result, error) {
+	release, err := g.holdInMemory(sizeOf(docs))
 	if err != nil {
-		return err
+		return nil, err
 	}
 	defer release()
-	return leaves.InHalves(docs, func(docs []document) error {
-		pending, err := b.judge(func() ([]*pendingEdit, error) { return b.parse(docs) })
-		if err != nil {
-			return err
-		}
-		if err := b.store(slices.DeleteFunc(slices.Clone(pending), func(e *pendingEdit) bool { return e.Known || e.Refusal != nil })); err != nil {
-			return err
-		}
-		if err := b.finish(pending); err != nil {
-			return err
-		}
-		b.addResults(pending)
-		return nil
-	})
-}
-
-func (b *judgedBulk) parse(docs []document) ([]*pendingEdit, error) {
-	pending := make([]*pendingEdit, len(docs))
+	batch := make([]*edits.Edit, len(docs))
 	for i, doc := range docs {
-		text, err := readSection(b.body, doc.Span)
+		text, err := body.json.textAt(doc.Span)
 		if err != nil {
 			return nil, err
 		}
-		e, err := edits.Parse(text, edits.Target{Replicated: b.replicated})
-		if pending[i] = (&pendingEdit{Edit: e, sent: text}); err != nil {
-			malformed := &edits.Edit{ID: b.body.stringAt(doc.id), History: leaves.History{b.body.stringAt(doc.rev)}, Refusal: apierr.From(err)}
-			pending[i] = &pendingEdit{Edit: malformed}
-		} else if doc.refusal != "" {
+		e, err := edits.Parse(text, edits.Target{Replicated: replicated})
+		if err != nil {
+			e = &edits.Edit{ID: body.stringAt(doc.id), History: leaves.History{body.stringAt(doc.rev)}, Refusal: apierr.From(err)}
+		} else if e.Sent, e.HasLiveSibling = text, live[e.ID]; doc.refusal != "" {
 			e.Refusal = apierr.Forbidden("%s", doc.refusal)
 		}
+		batch[i] = e
 	}
-	return pending, nil
-}
-
-// store sends the allowed edits to the source, and notes what became of each.
-func (b *judgedBulk) store(allowed []*pendingEdit) error {
-	if len(allowed) == 0 {
-		return nil
+	if err := g.writeEdits(batch...); err != nil {
+		return nil, err
 	}
-	text := []byte(`{"new_edits":` + strconv.FormatBool(!b.replicated) + `,"docs":[`)
-	for _, e := range allowed {
-		text = append(e.AppendJSON(text), ',')
-	}
-	body, err := b.jsonBody(append(text[:len(text)-1], "]}"...), acl.BulkDocsBody)
-	if err != nil {
-		return err
-	}
-	defer body.close()
-	resp, err := b.send(http.MethodPost, "/_bulk_docs", "", body)
-	if err != nil {
-		return err
-	}
-	if resp.StatusCode >= http.StatusMultipleChoices {
-		b.failure = resp
-		return errStoreRefused
-	}
-	var results []writeResult
-	if err := decodeReply(resp, &results); err != nil {
-		return err
-	}
-	b.status = max(b.status, resp.StatusCode)
-	if !b.replicated && len(results) != len(allowed) {
-		return apierr.Unavailable("the store", errors.New("_bulk_docs left documents out of its answer"))
-	}
-	for i, result := range results {
-		// With new_edits=false the store lists only failures, in any order.
-		for j, e := range allowed {
-			if !b.replicated && i == j || b.replicated && e.ID == result.ID && (result.Rev == "" || result.Rev == e.Rev()) {
-				e.record(result, http.StatusInternalServerError)
-			}
-		}
-	}
-	return nil
-}
-
-func (b *judgedBulk) addResults(pending []*pendingEdit) {
-	for _, e := range pending {
+	for _, e := range batch {
 		switch {
-		case e.Refusal == nil && !b.replicated:
-			b.results = append(b.results, writeResult{OK: true, ID: e.ID, Rev: e.storedRev})
+		case e.Refusal == nil && !replicated:
+			results = append(results, rules.Result{OK: true, ID: e.ID, Rev: e.StoredRev})
 		case e.Refusal == nil:
-		case !b.replicated:
-			b.results = append(b.results, writeResult{ID: e.ID, Error: e.Refusal.Name, Reason: e.Refusal.Reason})
-		case e.Refusal.Status == http.StatusBadRequest:
+		case !replicated:
+			results = append(results, rules.Result{ID: e.ID, Error: e.Refusal.Name, Reason: e.Refusal.Reason})
+		case e.Refusal.Status < http.StatusInternalServerError && e.Refusal.Name != "unauthorized":
 			// After any other word than forbidden, PouchDB would send the same batch for ever.
-			b.results = append(b.results, writeResult{ID: e.ID, Rev: e.Rev(), Error: "forbidden", Reason: e.Refusal.Reason})
+			results = append(results, rules.Result{ID: e.ID, Rev: e.Rev(), Error: "forbidden", Reason: e.Refusal.Reason})
 		default:
-			b.results = append(b.results, writeResult{ID: e.ID, Rev: e.Rev(), Error: e.Refusal.Name, Reason: e.Refusal.Reason})
+			results = append(results, rules.Result{ID: e.ID, Rev: e.Rev(), Error: e.Refusal.Name, Reason: e.Refusal.Reason})
 		}
 	}
+	return results, nil
 }

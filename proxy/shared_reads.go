@@ -21,7 +21,7 @@ const (
 )
 
 // readKey is everything that the store's answer to a read depends on. The database is the one in the store,
-// so reads of two tenants, or of two users' copies, are never equal. Access has been checked before, for each caller.
+// so reads of two tenants are never equal. Access has been checked before, for each caller.
 type readKey struct {
 	database                           string
 	as                                 couch.Identity
@@ -65,7 +65,7 @@ func isSharable(dr *dbRequest, body *requestBody) bool {
 // sendShared sends a read, or lets it share the store's answer with equal ones.
 func (p *Proxy) sendShared(call batchedCall, body *requestBody) (resp *http.Response, err error) {
 	req := call.req
-	key := readKey{database: call.db.upstream, as: call.as, method: req.Method, path: req.URL.RawPath, query: req.URL.RawQuery, headers: headerKey(req.Header)}
+	key := readKey{database: call.db.upstream, as: call.as, method: req.Method, path: req.URL.EscapedPath(), query: req.URL.RawQuery, headers: headerKey(req.Header)}
 	if body.json != nil {
 		key.body = string(body.json.data)
 	}

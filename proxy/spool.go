@@ -7,6 +7,7 @@ import (
 	"io"
 	"math"
 	"os"
+	"strings"
 	"sync"
 
 	"couchgate/internal/ident"
@@ -138,6 +139,16 @@ func (s *spool) section(span jsonscan.Span) io.Reader {
 }
 
 func (s *spool) reader() io.Reader { return s.section(jsonscan.Span{End: s.size}) }
+
+// textAt reads a part of the content into memory.
+func (s *spool) textAt(span jsonscan.Span) (string, error) {
+	var text strings.Builder
+	text.Grow(int(span.Len()))
+	_, err := io.Copy(&text, s.section(span))
+	return text.String(), err
+}
+
+func (s *spool) text() (string, error) { return s.textAt(jsonscan.Span{End: s.size}) }
 
 func (s *spool) scanner() *jsonscan.Scanner {
 	if s.file != nil {

@@ -7,6 +7,7 @@ import (
 	"github.com/labstack/echo/v4"
 
 	"couchgate/internal/protocol/apierr"
+	"couchgate/internal/protocol/openrevs"
 )
 
 func (db *database) bulkGet(c echo.Context) error {
@@ -37,13 +38,13 @@ func (db *database) bulkGet(c echo.Context) error {
 	}
 	return replyList(c, `{"results":[`, len(body.Docs), func(i int) any {
 		asked := body.Docs[i]
-		result := revisionResult{Error: map[string]string{"id": asked.ID, "rev": asked.Rev, "error": "not_found", "reason": "missing"}}
+		result := openrevs.Result{Error: map[string]string{"id": asked.ID, "rev": asked.Rev, "error": "not_found", "reason": "missing"}}
 		if l, ok := view.find(asked.ID, asked.Rev, latest); ok {
-			result = revisionResult{OK: l.document(withRevisions)}
+			result = openrevs.Result{OK: l.document(withRevisions)}
 		} else if leaves := view.leaves(asked.ID); asked.Rev == "" && leaves != nil {
-			result = revisionResult{OK: leaves[0].document(withRevisions)}
+			result = openrevs.Result{OK: leaves[0].document(withRevisions)}
 		}
-		return map[string]any{"id": asked.ID, "docs": []revisionResult{result}}
+		return map[string]any{"id": asked.ID, "docs": []openrevs.Result{result}}
 	})
 }
 

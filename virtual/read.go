@@ -1,17 +1,14 @@
 package virtual
 
 import (
-	"encoding/json"
-	"io"
-	"mime/multipart"
 	"net/http"
-	"net/textproto"
 	"strings"
 
 	"github.com/labstack/echo/v4"
 
 	"couchgate/internal/ident"
 	"couchgate/internal/protocol/apierr"
+	"couchgate/internal/protocol/openrevs"
 )
 
 func (db *database) info(c echo.Context) error {
@@ -69,13 +66,6 @@ func (db *database) get(c echo.Context) error {
 	return reply(c, http.StatusOK, found.document(withRevisions))
 }
 
-// revisionResult is one answer to open_revs or _bulk_get.
-type revisionResult struct {
-	OK      any    `json:"ok,omitempty"`
-	Missing string `json:"missing,omitempty"`
-	Error   any    `json:"error,omitempty"`
-}
-
 func (db *database) openRevs(c echo.Context, id string, withRevisions, latest bool) error {
 	view, err := db.freshSnapshot(c.Request().Context())
 	if err != nil {
@@ -95,40 +85,18 @@ func (db *database) openRevs(c echo.Context, id string, withRevisions, latest bo
 		return err
 	}
 
-	results, sent := []revisionResult{}, map[string]bool{}
+	results, sent := []openrevs.Result{}, map[string]bool{}
 	for _, rev := range wanted {
 		if l, ok := view.find(id, rev, latest); !ok {
-			results = append(results, revisionResult{Missing: rev})
+			results = append(results, openrevs.Result{Missing: rev})
 		} else if !sent[l.rev.String()] {
 			sent[l.rev.String()] = true
-			results = append(results, revisionResult{OK: l.document(withRevisions)})
+			results = append(results, openrevs.Result{OK: l.document(withRevisions)})
 		}
 	}
 	if accept := c.Request().Header.Get("Accept"); strings.Contains(accept, "multipart/mixed") {
-		return replyMultipart(c, results)
+		forbidCaching(c)
+		return openrevs.WriteMultipart(c.Response(), results)
 	}
 	return reply(c, http.StatusOK, results)
-}
-
-// replyMultipart is the form that CouchDB's own replicator asks for.
-func replyMultipart(c echo.Context, results []revisionResult) error {
-	parts := multipart.NewWriter(c.Response())
-	forbidCaching(c)
-	c.Response().Header().Set("Content-Type", `multipart/mixed; boundary="`+parts.Boundary()+`"`)
-	for _, result := range results {
-		body, kind := result.OK, "application/json"
-		if body == nil {
-			body, kind = result, `application/json; error="true"`
-		}
-		part, err := parts.CreatePart(textproto.MIMEHeader{"Content-Type": {kind}})
-		if err != nil {
-			return err
-		}
-		if err := json.NewEncoder(part).Encode(body); err != nil {
-			return err
-		}
-	}
-	// Not parts.Close: the replicator fails on a line break after the last boundary.
-	_, err := io.WriteString(c.Response(), "\r\n--"+parts.Boundary()+"--")
-	return err
 }

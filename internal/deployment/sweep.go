@@ -69,6 +69,9 @@ func (b *Backend) sweepOne(ctx context.Context, name string) error {
 	if !described {
 		return err
 	}
+	if db.User == "" {
+		return nil
+	}
 	switch needed, err := b.needsUserDatabase(ctx, db); {
 	case err != nil:
 		return err

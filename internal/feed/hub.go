@@ -102,6 +102,9 @@ func NewHub(opts Options) *Hub {
 	return h
 }
 
+// MaxBody bounds the body of a feed that waits.
+func (h *Hub) MaxBody() int64 { return h.opts.MaxBody }
+
 // EndAll ends every open feed as if by timeout, and refuses new ones.
 func (h *Hub) EndAll() { h.end() }
 

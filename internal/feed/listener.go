@@ -1,8 +1,6 @@
 package feed
 
 import (
-	"time"
-
 	"couchgate/internal/limit"
 )
 
@@ -27,13 +25,6 @@ func (h *Hub) Listen(database string) *Listener {
 // Woken receives after one or more wake-ups.
 func (l *Listener) Woken() <-chan struct{} { return l.woken }
 
-// WokenAt is the time of the latest wake-up, or zero. A read that begins after it sees the write that caused it.
-func (l *Listener) WokenAt() time.Time {
-	l.watch.mu.Lock()
-	defer l.watch.mu.Unlock()
-	return l.watch.wokenAt
-}
-
 // Stop ends the listening.
 func (l *Listener) Stop() {
 	l.watch.mu.Lock()
@@ -44,7 +35,6 @@ func (l *Listener) Stop() {
 
 // wakeListeners needs the watch's lock.
 func (w *watch) wakeListeners() {
-	w.wokenAt = time.Now()
 	for l := range w.listeners {
 		limit.Wake(l.woken)
 	}

@@ -26,7 +26,6 @@ type watch struct {
 	epoch        epoch
 	queries      map[request]*sharedQuery
 	listeners    map[*Listener]struct{}
-	wokenAt      time.Time
 	recheck      *time.Timer
 	stopFallback context.CancelFunc
 	// stopBarrier is set while an early barrier runs.

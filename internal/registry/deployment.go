@@ -24,7 +24,9 @@ func migrations() []func(context.Context, *Registry) error {
 		// Format 2 only adds fields and kinds of record, so nothing is rewritten. The number keeps out
 		// a release that would ignore what they restrict: groups, rules, quotas, suspensions and the scope of an API key.
 		func(context.Context, *Registry) error { return nil },
-		moveBindingsToLocals,
+		func(ctx context.Context, r *Registry) error {
+			return errors.Join(moveBindingsToLocals(ctx, r), gateApps(ctx, r))
+		},
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"couchgate/acl/rules"
+	"couchgate/internal/ident"
 	"couchgate/internal/registry/audit"
 	"couchgate/internal/registry/records"
 )
@@ -18,10 +19,14 @@ const rulesKey = "published"
 type Rules struct {
 	records.Meta
 	Apps map[string]rules.Source `json:"apps"`
-	// Copied lists the apps that have a read rule, or ever had one. Their users go on reading from copies,
-	// because devices hold revisions that only a copy can make sense of.
-	Copied      []string  `json:"copied,omitempty"`
-	PublishedAt time.Time `json:"publishedAt"`
+	// Gated has, for each app that has ever had rules, the time until which its members could read all of it unseen.
+	// Such an app keeps its gate, because devices hold revisions that only the gate can make sense of.
+	Gated map[string]time.Time `json:"gated,omitempty"`
+	// OwnLocals lists the apps that have ever had a read rule. Each user's _local documents are their own there.
+	OwnLocals []string `json:"copied,omitempty"`
+	// Restored has the time of each tenant's last restore, and under the empty id that of the whole deployment.
+	Restored    map[ident.TenantID]time.Time `json:"restored,omitempty"`
+	PublishedAt time.Time                    `json:"publishedAt"`
 	// Versions has the digests of the latest sets of rules, oldest first. A set that comes back in force keeps its place.
 	Versions []string `json:"versions,omitempty"`
 }
@@ -30,15 +35,77 @@ func mergeRules(winner, loser *Rules) {
 	if loser.PublishedAt.After(winner.PublishedAt) {
 		winner.Apps, winner.PublishedAt, winner.Versions = loser.Apps, loser.PublishedAt, loser.Versions
 	}
-	winner.addCopied(loser.Copied...)
+	winner.addOwnLocals(loser.OwnLocals...)
+	for app, since := range loser.Gated {
+		winner.addGate(app, since)
+	}
+	for tenant, at := range loser.Restored {
+		winner.addRestore(tenant, at)
+	}
 }
 
-func (r *Rules) addCopied(apps ...string) {
-	r.Copied = slices.Compact(slices.Sorted(slices.Values(slices.Concat(r.Copied, apps))))
+func (r *Rules) addOwnLocals(apps ...string) {
+	r.OwnLocals = slices.Compact(slices.Sorted(slices.Values(slices.Concat(r.OwnLocals, apps))))
 }
 
-// Are reports whether these are the rules in force. r may be nil.
-func (r *Rules) Are(apps map[string]rules.Source) bool {
+func (r *Rules) addGate(app string, since time.Time) {
+	if r.Gated == nil {
+		r.Gated = map[string]time.Time{}
+	}
+	if _, found := r.Gated[app]; !found {
+		r.Gated[app] = since
+	}
+}
+
+func (r *Rules) addRestore(tenant ident.TenantID, at time.Time) {
+	if r.Restored == nil {
+		r.Restored = map[ident.TenantID]time.Time{}
+	}
+	if at.After(r.Restored[tenant]) {
+		r.Restored[tenant] = at
+	}
+}
+
+// RestoreOf is when a tenant's databases were last restored, or the zero time. r may be nil.
+func (r *Rules) RestoreOf(tenant ident.TenantID) time.Time {
+	if r == nil {
+		return time.Time{}
+	}
+	return slices.MaxFunc([]time.Time{r.Restored[tenant], r.Restored[""]}, time.Time.Compare)
+}
+
+// NoteRestore records that a tenant, or with an empty id the whole deployment, has just been restored. Restores before forgetBefore are forgotten.
+func (r *Registry) NoteRestore(ctx context.Context, tenant ident.TenantID, forgetBefore time.Time) error {
+	_, _, err := r.rules.Update(ctx, rulesKey, func(stored *Rules) error {
+		if len(stored.Gated) == 0 {
+			return records.ErrUnchanged
+		}
+		maps.DeleteFunc(stored.Restored, func(_ ident.TenantID, at time.Time) bool { return at.Before(forgetBefore) })
+		stored.addRestore(tenant, now())
+		return nil
+	})
+	return err
+}
+
+// gateApps gives format 2's apps their gates. One that had copies has kept track of what each member was shown.
+func gateApps(ctx context.Context, r *Registry) error {
+	_, _, err := r.rules.Update(ctx, rulesKey, func(stored *Rules) error {
+		if !stored.Stored() {
+			return records.ErrUnchanged
+		}
+		for _, app := range stored.OwnLocals {
+			stored.addGate(app, time.Time{})
+		}
+		for app := range stored.Apps {
+			stored.addGate(app, now())
+		}
+		return nil
+	})
+	return err
+}
+
+// Equal reports whether these are the rules in force. r may be nil.
+func (r *Rules) Equal(apps map[string]rules.Source) bool {
 	if r == nil {
 		return len(apps) == 0
 	}
@@ -68,8 +135,8 @@ func (r *Registry) PublishRules(ctx context.Context, apps map[string]rules.Sourc
 	}
 	return r.updateRules(ctx, apps, func(stored *Rules) bool {
 		// Rules that were published during the wait above have an instance too.
-		overtaken := stored.compareAge(apps) < 0 && (inForce == nil || !stored.Are(inForce.Apps))
-		return !overtaken && (stored.addVersion(apps) || !stored.Are(apps))
+		overtaken := stored.compareAge(apps) < 0 && (inForce == nil || !stored.Equal(inForce.Apps))
+		return !overtaken && (stored.addVersion(apps) || !stored.Equal(apps))
 	})
 }
 
@@ -90,11 +157,11 @@ func (r *Registry) updateRules(ctx context.Context, apps map[string]rules.Source
 		if !wanted(stored) {
 			return records.ErrUnchanged
 		}
-		differed = !stored.Are(apps)
+		differed = !stored.Equal(apps)
 		stored.Apps, stored.PublishedAt = apps, now()
 		for app, source := range apps {
-			if len(source.Read) > 0 {
-				stored.addCopied(app)
+			if stored.addGate(app, now()); len(source.Read) > 0 {
+				stored.addOwnLocals(app)
 			}
 		}
 		return nil

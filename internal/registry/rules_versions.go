@@ -59,7 +59,7 @@ func rulesDigest(apps map[string]rules.Source) string {
 
 // addVersion lists rules as the newest, and reports whether they were missing.
 func (r *Rules) addVersion(apps map[string]rules.Source) bool {
-	if r.Stored() && len(r.Versions) == 0 && !r.Are(apps) {
+	if r.Stored() && len(r.Versions) == 0 && !r.Equal(apps) {
 		r.Versions = []string{rulesDigest(r.Apps)} // The release that stored these kept no versions.
 	}
 	digest := rulesDigest(apps)
@@ -155,7 +155,7 @@ func (r *Registry) holdRules(ctx context.Context, own map[string]rules.Source) e
 		return err
 	case inForce.compareAge(own) > 0:
 		return r.updateRules(ctx, own, func(stored *Rules) bool { return stored.compareAge(own) > 0 })
-	case !inForce.Are(own):
+	case !inForce.Equal(own):
 		return nil
 	}
 	return r.answerRollCall(ctx, rollCallKey)

@@ -168,5 +168,8 @@ func (a *app) endFeeds() {
 
 func (a *app) close() {
 	a.stopWork()
+	if a.proxy != nil {
+		a.proxy.Rules().Close()
+	}
 	a.backend.Close()
 }

@@ -43,7 +43,7 @@ func TestNoReadShowsAHiddenDocument(t *testing.T) {
 	assert.Equal(t, "her photo", m.ann.Get(t, m.db+"/hers/f").Want(200).Text())
 
 	// A copy is reached only through the app's own URL, and couchgate's notes in it not at all.
-	for _, name := range m.userDatabases(t, "copy") {
+	for _, name := range m.userDatabases(t, "query") {
 		m.ann.Get(t, "/"+url.QueryEscape(name)+"/_all_docs").Want(403)
 	}
 	m.ann.Get(t, m.db+"/_local/couchgate-description").Want(404)
@@ -116,7 +116,7 @@ func TestCopiesAreErasedWithTheirMembershipUserOrTenant(t *testing.T) {
 	left := func(copies, refused int) {
 		t.Helper()
 		harness.Until(t, "the databases are erased", func() bool {
-			return len(m.userDatabases(t, "copy")) == copies && len(m.userDatabases(t, "refused")) == refused
+			return len(m.userDatabases(t, "query")) == copies && len(m.userDatabases(t, "refused")) == refused
 		})
 	}
 	left(3, 2)
@@ -132,7 +132,7 @@ func TestCopiesAreErasedWithTheirMembershipUserOrTenant(t *testing.T) {
 	left(2, 1)
 
 	// A copy that an operator deletes is made again.
-	for _, name := range m.userDatabases(t, "copy") {
+	for _, name := range m.userDatabases(t, "query") {
 		m.root.Delete(t, "/__couchdb/"+url.QueryEscape(name)).Want(200)
 	}
 	assert.Equal(t, []string{"a"}, m.ids(t, m.ann))
@@ -150,7 +150,7 @@ func TestDeletingADatabaseErasesItsCopies(t *testing.T) {
 	m.put(t, m.boss, "old", doc{})
 	assert.Equal(t, []string{"old"}, m.ids(t, m.ann))
 	m.boss.Delete(t, m.db).Want(200)
-	assert.Empty(t, m.userDatabases(t, "copy"))
+	assert.Empty(t, m.userDatabases(t, "query"))
 	m.ann.Get(t, m.db+"/old").Want(404)
 
 	m.boss.Put(t, m.db, nil).Want(201)

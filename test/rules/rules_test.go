@@ -104,11 +104,11 @@ func (m team) ids(t *testing.T, user *harness.Client) []string {
 	return user.Get(t, m.db+"/_all_docs").Want(200).Pluck("rows", "id")
 }
 
-// userDatabases lists the names in the store that end in $kind$jobs.
+// userDatabases lists the names in the store that are of this kind, for the app jobs.
 func (m team) userDatabases(t *testing.T, kind string) []string {
 	t.Helper()
 	return slices.DeleteFunc(m.root.Get(t, "/__couchdb/_all_dbs").Want(200).Strings(""), func(name string) bool {
-		return !strings.HasPrefix(name, m.server.Store.Prefix+"$$$") || !strings.HasSuffix(name, "$"+kind+"$jobs")
+		return !strings.HasPrefix(name, m.server.Store.Prefix+"$$$") || !strings.HasSuffix(name, "$jobs") || !strings.Contains(name, "$"+kind)
 	})
 }
 

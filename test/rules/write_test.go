@@ -46,7 +46,7 @@ func TestEveryWayToWriteIsJudged(t *testing.T) {
 				{"POST", "?batch=ok", "", `{"_id":"ID","_rev":"REV",` + hers + `}`, notAuthor},
 				{"PUT", "/ID?rev=REV", "", `{"_id":"other",` + hers + `}`, notAuthor},
 				{"PUT", "//ID/", "If-Match: REV", `{` + hers + `}`, notAuthor},
-				{"PUT", "/ID?new_edits=false", "", `{"_rev":"9-x",` + hers + `}`, notAuthor},
+				{"PUT", "/ID?new_edits=false", "", `{"_revisions":{"start":2,"ids":["x","HASH"]},` + hers + `}`, notAuthor},
 				{"PUT", "/ID/g?rev=REV", "Content-Type: image/png", "bytes", notAuthor},
 				{"DELETE", "/ID/f?rev=REV", "", "", notAuthor},
 				{"COPY", "/ID", "Destination: ID-copy", "", mustSign},
@@ -56,11 +56,11 @@ func TestEveryWayToWriteIsJudged(t *testing.T) {
 					multipartBody(`{`+hers+`,"_attachments":{"g":{"follows":true,"content_type":"a/b","length":2}}}`, "hi"), notAuthor,
 				},
 				{"POST", "/_bulk_docs", "", `{"docs":[{"_id":"ID","_rev":"REV",` + hers + `}]}`, notAuthor},
-				{"POST", "/_bulk_docs", "", `{"docs":[{"_id":"ID","_rev":"9-x",` + hers + `}],"new_edits":false}`, notAuthor},
+				{"POST", "/_bulk_docs", "", `{"docs":[{"_id":"ID","_revisions":{"start":2,"ids":["x","HASH"]},` + hers + `}],"new_edits":false}`, notAuthor},
 			} {
 				id := fmt.Sprint("d", i)
 				rev := m.put(t, m.ann, id, doc{"author": "user_ann", "_attachments": doc{"f": inline("text/plain", "hello")}})
-				fill := strings.NewReplacer("ID", id, "REV", rev).Replace
+				fill := strings.NewReplacer("ID", id, "REV", rev, "HASH", rev[len("1-"):]).Replace
 				ask := func(user *harness.Client) *harness.Reply {
 					if strings.Contains(c.path, "_local") {
 						m.put(t, user, "_local/note", doc{"author": "user_ann"})
@@ -134,7 +134,9 @@ func TestRefusedEditsAreBoundedAndOneThatIsNotKeptIsNotUndone(t *testing.T) {
 	reasons := m.push(t, m.ann, photo("large"), revision("small", nil, "1-a"))
 	require.Len(t, reasons, 2)
 	assert.Contains(t, reasons[0], "stays on the device")
-	assert.Equal(t, []string{"small"}, m.ann.Get(t, m.db+"/_refused").Pluck("rows", "id"))
+	kept := m.ann.Get(t, m.db+"/_refused").Want(200)
+	assert.Equal(t, []string{"large", "small"}, kept.Pluck("rows", "id"))
+	assert.Equal(t, []string{"null", reasons[0]}, []string{kept.At("rows.0.doc").Text(), kept.String("rows.0.reason")}, "a notice is kept")
 	assert.Equal(t, []string{"small"}, m.ann.Get(t, m.db+"/_changes").Pluck("results", "id"))
 }
 
@@ -143,8 +145,7 @@ func TestConflictsCannotBeUsedToGetRoundARule(t *testing.T) {
 	m := startTeam(t, authorRules)
 	gone := doc{"_deleted": true}
 	hash := strings.Repeat("ab", 16)
-	require.Empty(t, m.push(t, m.ann,
-		revision("a", doc{"author": "user_ann", "text": "loser"}, "1-0"), revision("a", doc{"author": "user_ann", "text": "winner"}, "1-"+hash)))
+	m.store(t, revision("a", doc{"author": "user_ann", "text": "loser"}, "1-0"), revision("a", doc{"author": "user_ann", "text": "winner"}, "1-"+hash))
 
 	assert.Equal(t, []string{notAuthor}, m.push(t, m.bob, revision("a", gone, "2-x", "1-"+hash)), "closing the winner changes the text")
 	for _, spelling := range []string{"1-" + strings.ToUpper(hash), "1-" + strings.Repeat("x", 16)} {
@@ -184,7 +185,7 @@ update: "!('_attachments' in changed) || user.role == 'owner'"
 	// A stub must not fetch an attachment from a time when the document was hidden.
 	hidden := m.put(t, m.boss, "b", doc{"private": true, "_attachments": doc{"f": inline("a/b", "secret")}})
 	m.boss.Delete(t, m.db+"/b?rev="+hidden).Want(200)
-	m.ann.Put(t, m.db+"/b?new_edits=false", revision("b", doc{"_attachments": doc{"f": doc{"stub": true, "revpos": 1}}}, "2-b", hidden)).Want(412)
+	m.ann.Put(t, m.db+"/b?new_edits=false", revision("b", doc{"_attachments": doc{"f": doc{"stub": true, "revpos": 1}}}, "2-b", hidden)).Want(403)
 }
 
 func TestRulesSeeStoredValuesAndNeverTheToken(t *testing.T) {

@@ -11,7 +11,6 @@ import (
 	"strings"
 
 	"couchgate/internal/registry/audit"
-	"couchgate/internal/rules/copies"
 	"couchgate/internal/store/couch"
 	"couchgate/internal/store/leaves"
 	"couchgate/internal/store/transfer"
@@ -87,7 +86,7 @@ func (b Backup) databases(ctx context.Context) ([]string, error) {
 	}
 	for _, name := range all {
 		switch {
-		case name == b.Store.RegistryName() || b.Store.IsScratchDatabase(name):
+		case name == b.Store.RegistryName() || b.Store.IsScratchDatabase(name) || couch.UserDatabaseKindOf(b.Prefix, name).IsQuery():
 		case couch.UserDatabaseKindOf(b.Prefix, name) != "":
 			userDatabases = append(userDatabases, name)
 		case b.Store.Owns(name) || slices.Contains(named, name):
@@ -119,9 +118,9 @@ func (d *dump) wholeDatabase(name string) error {
 	}
 	return d.database(name, db, func(source transfer.Database) error {
 		// These come first, so that none of them notes more progress than the documents show.
-		err := source.Each(d.ctx, "_local_docs", "", func(id string, doc json.RawMessage) error {
+		err := source.Each(d.ctx, "_local_docs", "", func(_ string, doc json.RawMessage) error {
 			// Sequences mean nothing in the restored database. Without them, devices and copies compare all their revisions once.
-			if id == copies.PositionID || transfer.IsCheckpoint(doc) {
+			if transfer.IsCheckpoint(doc) {
 				return nil
 			}
 			return d.addLine(localsSuffix, leaves.FieldsOf(string(doc)).Without("_rev").AppendJSON(nil))

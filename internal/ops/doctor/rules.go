@@ -29,10 +29,10 @@ func (d *doctor) checkRules(ctx context.Context, reg registryState) {
 	switch {
 	case err != nil:
 		d.fail(area, "Check the store, and run doctor again.", "%v", err)
-	case d.settings.Rules != "" && !inForce.Are(config.RuleSources(files)):
+	case d.settings.Rules != "" && !inForce.Equal(config.RuleSources(files)):
 		d.warn(area, "Nothing, if these are the new rules: starting serve puts them in force on every instance. For older ones, run couchgate rules publish.",
 			"the files differ from the rules in force")
-	case d.settings.Rules == "" && !inForce.Are(nil):
+	case d.settings.Rules == "" && !inForce.Equal(nil):
 		d.warn(area, "Give --rules the folder that they came from, or an empty one to remove them.", "there is no --rules, and the stored rules stay in force")
 	}
 	if inForce == nil {

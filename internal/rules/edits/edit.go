@@ -1,4 +1,4 @@
-// Package edits applies an app's rules to the documents that a client writes, in whichever way they came.
+// Package edits reads the documents that a client writes, in whichever way they came.
 //
 // The store gets each edit as it is written out here, never as the client spelt it.
 // So no difference between two JSON parsers can make it store what was not judged.
@@ -7,7 +7,6 @@ package edits
 import (
 	"crypto/rand"
 	"encoding/hex"
-	"encoding/json"
 	"net/http"
 	"slices"
 	"strings"
@@ -19,26 +18,32 @@ import (
 	"couchgate/internal/store/leaves"
 )
 
+// maxHistory bounds the ancestors of a pushed revision that are looked at. The store keeps as many.
+const maxHistory = 1000
+
 // Edit is one document that a client writes.
 type Edit struct {
 	ID string
-	// Replicated marks a revision that is stored as it is, with new_edits=false. History is then
+	// Replicated marks a revision that was pushed, with new_edits=false. History is then
 	// its own. Of any other edit, History holds just the revision that it replaces, or nothing.
 	Replicated bool
 	History    leaves.History
 	Deleted    bool
+	// Fields has the content, without the id and the attachments.
+	Fields leaves.Fields
+	Files  []File
+	// OfOneFile marks a write to an attachment's own URL. Files then has just that one, and the rest of the document stays.
+	OfOneFile bool
+	// NeedsDocument makes the write a 404 unless there is a live document.
+	NeedsDocument bool
+	// Sent is the document as the client sent it, if it is one to keep when it is refused.
+	Sent string
+	// HasLiveSibling says that a live leaf of the same document was pushed with it.
+	HasLiveSibling bool
 
-	// Known and Refusal are the verdict. An edit that has neither is to be stored.
-	// Known marks a revision that the store has already, or a made-up one, which it must never get.
-	Known   bool
-	Refusal *apierr.Error
-	// Existed is set if the document had a live revision before this edit.
-	Existed bool
-
-	// fields lacks those that are kept above.
-	fields leaves.Fields
-	// attachment is set in place of fields for a write to an attachment's own URL.
-	attachment *attachmentChange
+	// Refusal and StoredRev are the outcome. An edit that needed no write has neither.
+	Refusal   *apierr.Error
+	StoredRev string
 }
 
 // Target is what a request's URL and headers say of its one document. Empty parts are taken from the document.
@@ -47,37 +52,64 @@ type Target struct {
 	Replicated bool
 }
 
+var (
+	// computed lists the members that the store ignores in a write, and kept the others with an underscore that it accepts.
+	computed = []string{"_id", "_rev", "_revisions", "_deleted", "_attachments", "_conflicts", "_deleted_conflicts", "_revs_info", "_local_seq"}
+	kept     = []string{"_replication_state", "_replication_state_time", "_replication_state_reason", "_replication_id", "_replication_stats"}
+)
+
+// Content takes what the store computes, and the attachments, from a document's fields.
+func Content(fields leaves.Fields) leaves.Fields { return fields.Without(computed...) }
+
 // Parse reads a document. The errors are CouchDB's for the same mistakes.
-func Parse(doc []byte, target Target) (*Edit, error) {
-	if !json.Valid(doc) || !utf8.Valid(doc) {
+func Parse(text string, target Target) (e *Edit, err error) {
+	if !gjson.Valid(text) || !utf8.ValidString(text) {
 		return nil, apierr.BadRequest("invalid UTF-8 JSON")
 	}
-	text := string(doc)
 	if !gjson.Parse(text).IsObject() {
 		return nil, apierr.BadRequest("Document must be a JSON object")
 	}
 	fields := leaves.FieldsOf(text)
-	e := &Edit{ID: target.ID, Replicated: target.Replicated, fields: fields.Without("_id", "_rev", "_revisions", "_deleted")}
+	e = &Edit{ID: target.ID, Replicated: target.Replicated, Fields: Content(fields)}
 	switch id := fields.Get("_id"); {
 	case e.ID != "":
 	case !id.Exists():
-		var random [16]byte
-		_, _ = rand.Read(random[:]) // It never fails.
-		e.ID = hex.EncodeToString(random[:])
+		e.ID = RandomHash()
 	case id.Type != gjson.String:
 		return nil, illegalID("Document id must be a string")
 	default:
 		e.ID = id.Str
 	}
+	// The index keeps the id, and must not keep the whole request with it.
+	e.ID = strings.Clone(e.ID)
 	deleted := fields.Get("_deleted")
 	if deleted.Exists() && !deleted.IsBool() {
-		return nil, apierr.New(http.StatusBadRequest, "doc_validation", "Bad special document member: _deleted")
+		return nil, badMember("_deleted")
+	}
+	for _, field := range e.Fields {
+		if strings.HasPrefix(field.Name, "_") && !slices.Contains(kept, field.Name) {
+			return nil, badMember(field.Name)
+		}
 	}
 	e.Deleted = deleted.Bool()
-	if err := checkID(e.ID); err != nil {
-		return nil, err
+	if e.Files, err = parseFiles(fields.Get("_attachments")); err == nil {
+		err = checkID(e.ID)
 	}
-	return e, e.readHistory(fields, target.Rev)
+	if err == nil {
+		err = e.readHistory(fields, target.Rev)
+	}
+	return e, err
+}
+
+// RandomHash looks like the hash of a revision, or an id that the store has chosen.
+func RandomHash() string {
+	var random [16]byte
+	_, _ = rand.Read(random[:]) // It never fails.
+	return hex.EncodeToString(random[:])
+}
+
+func badMember(name string) error {
+	return apierr.New(http.StatusBadRequest, "doc_validation", "Bad special document member: %s", name)
 }
 
 func illegalID(reason string) error {
@@ -111,7 +143,7 @@ func (e *Edit) readHistory(fields leaves.Fields, named string) error {
 			return errFormat
 		}
 	case rev.Exists():
-		e.History = leaves.History{rev.Str}
+		e.History = leaves.History{strings.Clone(rev.Str)}
 	case named != "":
 		e.History = leaves.History{named}
 	case e.Replicated && !e.IsLocal():
@@ -122,7 +154,7 @@ func (e *Edit) readHistory(fields leaves.Fields, named string) error {
 	if named != "" && named != e.History.Rev() {
 		return apierr.BadRequest("Document rev from request body and query string have different values")
 	}
-	if !e.Replicated {
+	if e.History = e.History[:min(len(e.History), maxHistory)]; !e.Replicated {
 		e.History = e.History[:1]
 	}
 	if !e.IsLocal() && slices.ContainsFunc(e.History, func(rev string) bool { return !leaves.IsCanonicalRev(rev) }) {
@@ -133,18 +165,3 @@ func (e *Edit) readHistory(fields leaves.Fields, named string) error {
 
 // Rev is the first of History, or "".
 func (e *Edit) Rev() string { return e.History.Rev() }
-
-// AppendJSON appends the document that the store is to get.
-func (e *Edit) AppendJSON(out []byte) []byte {
-	head := leaves.Fields{{Name: "_id", Value: leaves.Quote(e.ID)}}
-	if e.Rev() != "" {
-		head = head.With("_rev", leaves.Quote(e.Rev()))
-	}
-	if e.Replicated && !e.IsLocal() {
-		head = head.With("_revisions", e.History.JSON())
-	}
-	if e.Deleted {
-		head = head.With("_deleted", "true")
-	}
-	return append(head, e.fields...).AppendJSON(out)
-}

@@ -1,7 +1,6 @@
 package refused_test
 
 import (
-	"encoding/json"
 	"log/slog"
 	"testing"
 	"time"
@@ -24,16 +23,14 @@ func TestAnEditIsKeptFor30Days(t *testing.T) {
 	log := refused.Of(backend.Couch, couch.UserDatabase{Tenant: "tenant_a", User: "user_ann", App: "jobs"})
 	day := func(n int) time.Time { return time.Date(2030, 1, 1+n, 0, 0, 0, 0, time.UTC) }
 	listed := func(now time.Time) (ids []string) {
-		require.NoError(t, log.Each(ctx, now, func(text []byte) error {
-			var edit refused.Edit
-			err := json.Unmarshal(text, &edit)
+		require.NoError(t, log.Each(ctx, now, func(edit refused.Edit) error {
 			ids = append(ids, edit.ID)
-			return err
+			return nil
 		}))
 		return ids
 	}
 	for i, id := range []string{"early", "late"} {
-		_, err := log.Keep(ctx, []refused.Edit{{ID: id, Doc: []byte(`{"_id":"` + id + `"}`)}}, day(10*i))
+		_, err := log.Update(ctx, []refused.Edit{{Name: refused.Name{ID: id}, Doc: []byte(`{"_id":"` + id + `"}`)}}, nil, day(10*i))
 		require.NoError(t, err)
 	}
 

@@ -11,16 +11,24 @@ import (
 	"couchgate/internal/protocol/dbname"
 )
 
-// UserDatabaseKind says what a database that couchgate keeps for one member of a tenant holds.
+// UserDatabaseKind says what a database holds that couchgate keeps beside one with rules, for one member or for all.
 type UserDatabaseKind string
 
 // The kinds of user database.
 const (
-	// Copy holds what the user may read of one of the tenant's databases.
-	Copy UserDatabaseKind = "copy"
-	// Refused holds the user's edits to that database which were refused.
+	// Index and History belong to no user. They hold the gate's journal, and the replaced versions of documents.
+	Index   UserDatabaseKind = "index"
+	History UserDatabaseKind = "history"
+	// Refused holds a user's edits which were refused.
 	Refused UserDatabaseKind = "refused"
+	// Query begins the kinds of a user's copies for Mango and views.
+	Query UserDatabaseKind = "query"
+	// Copy is format 2's copy of all that a user may read. The migration deletes it.
+	Copy UserDatabaseKind = "copy"
 )
+
+// IsQuery reports whether the kind is that of a copy for queries, which can be deleted at any time.
+func (k UserDatabaseKind) IsQuery() bool { return strings.HasPrefix(string(k), string(Query)) }
 
 // UserDatabase describes such a database. It is also stored in it, since its name holds only digests of the ids.
 type UserDatabase struct {
@@ -56,7 +64,7 @@ func nameDigest(id string) string {
 
 // UserDatabaseName is the upstream name: prefix$$$tenant$user$kind$app.
 func (s *Store) UserDatabaseName(db UserDatabase) string {
-	return s.userDatabasePrefix(db.Tenant, db.User) + string(db.Kind) + separator + dbname.Escape(db.App)
+	return s.userDatabasePrefix(db.Tenant, "") + nameDigest(string(db.User)) + separator + string(db.Kind) + separator + dbname.Escape(db.App)
 }
 
 // UserDatabaseKindOf returns the kind of a user database of the deployment with this prefix, and "" for any other name.
@@ -66,6 +74,12 @@ func UserDatabaseKindOf(prefix, name string) UserDatabaseKind {
 		return UserDatabaseKind(parts[2])
 	}
 	return ""
+}
+
+// IsQueryCopy reports whether an upstream name is that of a copy for queries of an app's database.
+func (s *Store) IsQueryCopy(name, app string) bool {
+	kind := UserDatabaseKindOf(s.prefix, name)
+	return kind.IsQuery() && strings.HasSuffix(name, separator+string(kind)+separator+dbname.Escape(app))
 }
 
 // EnsureUserDatabase makes sure that a user database exists, admits the service users, and has its description.

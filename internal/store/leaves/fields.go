@@ -80,10 +80,3 @@ func Quote(text string) string {
 	quoted, _ := json.Marshal(text) // A string always encodes.
 	return string(quoted)
 }
-
-// In a user's copy, a design document's validation function has another name. Under its own
-// it would judge what couchgate writes there, which the tenant's database has already accepted.
-const (
-	Validation       = "validate_doc_update"
-	ValidationInCopy = "couchgate_validate_doc_update"
-)

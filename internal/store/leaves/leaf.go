@@ -1,10 +1,8 @@
-// Package leaves reads the leaf revisions of documents, picks the winner as CouchDB
-// does, and makes and recognises the revisions that couchgate invents for users' copies.
+// Package leaves takes documents and their histories apart, and makes and recognises the revisions that couchgate invents.
 package leaves
 
 import (
 	"encoding/json"
-	"slices"
 	"strings"
 
 	"github.com/tidwall/gjson"
@@ -65,40 +63,6 @@ func Compare(a, b string) int { return revid.Compare(revid.Split(a), revid.Split
 
 // IsCanonicalRev reports whether no other text names the same revision.
 func IsCanonicalRev(rev string) bool { return revid.IsCanonical(rev) }
-
-// Leaf is a revision that has no child.
-type Leaf struct {
-	History
-	Deleted bool
-	// Doc is the revision's JSON, with stubs for its attachments.
-	Doc string
-}
-
-// Winner returns the leaf that a read of the document gives. A document that never existed counts as deleted.
-func Winner(all []Leaf) Leaf {
-	if len(all) == 0 {
-		return Leaf{Deleted: true}
-	}
-	return slices.MaxFunc(all, func(a, b Leaf) int {
-		switch {
-		case a.Deleted == b.Deleted:
-			return Compare(a.Rev(), b.Rev())
-		case a.Deleted:
-			return -1
-		}
-		return 1
-	})
-}
-
-// Contains reports whether a revision is one of the leaves, or an ancestor of one.
-func Contains(all []Leaf, rev string) bool {
-	return slices.ContainsFunc(all, func(leaf Leaf) bool { return slices.Contains(leaf.History, rev) })
-}
-
-// Add returns the leaves as they are once a new revision is stored.
-func Add(all []Leaf, added Leaf) []Leaf {
-	return append(slices.DeleteFunc(slices.Clone(all), func(leaf Leaf) bool { return slices.Contains(added.History, leaf.Rev()) }), added)
-}
 
 // IsDesign reports whether an id is that of a design document. Rules do not apply to those.
 func IsDesign(id string) bool { return strings.HasPrefix(id, "_design/") }

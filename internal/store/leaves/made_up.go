@@ -37,6 +37,11 @@ func (s Signer) sign(length int, parts ...string) string {
 	return hex.EncodeToString(mac.Sum(nil)[:length/2])
 }
 
+// Digest is a hash that only this deployment can compute, and that looks like a revision's.
+func (s Signer) Digest(purpose string, parts ...string) string {
+	return s.sign(4*digestLength, append([]string{purpose, ""}, parts...)...)
+}
+
 func (s Signer) signature(id string, generation int64, payload string) string {
 	return s.sign(2*digestLength, id, Join(generation, payload))
 }

@@ -1,0 +1,192 @@
+package rules
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"io"
+	"slices"
+
+	"github.com/tidwall/gjson"
+
+	eval "couchgate/acl/rules"
+	"couchgate/acl/rules/merge"
+	"couchgate/internal/rules/edits"
+	"couchgate/internal/rules/history"
+	"couchgate/internal/rules/index"
+	"couchgate/internal/store/leaves"
+)
+
+// version is a revision of the source.
+type version struct {
+	history leaves.History
+	deleted bool
+	// content is as edits.Document gives it.
+	content string
+	author  index.Author
+}
+
+// readVersions returns revisions in their order. One whose content is gone has no history.
+func (g *Gate) readVersions(ctx context.Context, asked []revisionRef) ([]version, error) {
+	docs, err := fetch(ctx, g.source, asked, "revs=true&att_encoding_info=true")
+	if err != nil {
+		return nil, err
+	}
+	versions := make([]version, len(docs))
+	for i, doc := range docs {
+		fields := leaves.FieldsOf(doc)
+		files := edits.Described(doc)
+		for j := range files {
+			if fields.Get("_attachments").Get(gjson.Escape(files[j].Name)).Get("encoding").Exists() {
+				if files[j].Digest, err = g.plainDigest(ctx, asked[i], files[j]); err != nil {
+					return nil, err
+				}
+			}
+		}
+		versions[i] = version{
+			history: leaves.HistoryOf(fields.Get("_revisions")), deleted: fields.Get("_deleted").Bool(),
+			content: edits.Document(asked[i].ID, edits.Content(fields), files),
+		}
+	}
+	return versions, nil
+}
+
+// plainDigest is that of a file's content. CouchDB compresses text, and its digest is then of the compressed bytes.
+func (g *Gate) plainDigest(ctx context.Context, of revisionRef, f edits.File) (string, error) {
+	return g.plainDigests.Load(ctx, g.source.Name+" "+f.Digest, func(ctx context.Context, _ string) (string, error) {
+		content, err := g.source.OpenAttachment(ctx, of.ID, of.Rev, f.Name)
+		if err != nil {
+			return "", err
+		}
+		defer content.Close()
+		_, digest, err := edits.Measure(content)
+		return digest, err
+	})
+}
+
+// readCurrent fills in the leaves that lookUp has named.
+func (w *Writer) readCurrent(ctx context.Context, some []*proposal) error {
+	var asked []revisionRef
+	places := map[[2]string]int{}
+	for _, p := range some {
+		for _, v := range p.current {
+			if _, listed := places[[2]string{p.ID, v.history.Rev()}]; !listed {
+				places[[2]string{p.ID, v.history.Rev()}], asked = len(asked), append(asked, revisionRef{ID: p.ID, Rev: v.history.Rev()})
+			}
+		}
+	}
+	var versions []version
+	read := func(asked []revisionRef) error {
+		more, err := w.readVersions(ctx, asked)
+		versions = append(versions, more...)
+		return err
+	}
+	// A single edit cannot be judged in parts.
+	if len(some) == 1 {
+		if err := leaves.InHalves(asked, read); err != nil {
+			return err
+		}
+	} else if err := read(asked); err != nil {
+		return err
+	}
+	for _, p := range some {
+		for i, v := range p.current {
+			if p.current[i] = versions[places[[2]string{p.ID, v.history.Rev()}]]; p.current[i].history == nil {
+				w.Doubt()
+				return errors.New("a revision that the index lists has left the source")
+			}
+			if v.history.Rev() == p.leaves[0].Rev {
+				p.current[i].author = v.author
+			}
+		}
+	}
+	return nil
+}
+
+// readBases returns the versions that edits have to be merged against, by id and revision. The source has a replaced one until it is compacted.
+func (w *Writer) readBases(ctx context.Context, some []*proposal) (map[[2]string]history.Version, error) {
+	var wanted [][2]string
+	for _, p := range some {
+		if p.outcome == undecided && p.baseRev != "" {
+			wanted = append(wanted, [2]string{p.ID, p.baseRev})
+		}
+	}
+	bases, err := w.history.Find(ctx, wanted)
+	if err != nil {
+		return nil, err
+	}
+	var asked []revisionRef
+	for _, name := range wanted {
+		if bases[name].Doc == nil {
+			asked = append(asked, revisionRef{ID: name[0], Rev: name[1]})
+		}
+	}
+	versions, err := w.readVersions(ctx, asked)
+	for i, v := range versions {
+		if v.history != nil {
+			bases[[2]string{asked[i].ID, asked[i].Rev}] = history.Version{Doc: json.RawMessage(v.content), Deleted: v.deleted}
+		}
+	}
+	return bases, err
+}
+
+// replaced is the leaf that the proposal takes the place of, or nil.
+func (p *proposal) replaced() *version {
+	if p.parent == nil || !slices.Contains(p.history, p.parent.history.Rev()) {
+		return nil
+	}
+	return p.leaf(p.parent.history.Rev())
+}
+
+// versionsToKeep lists what the history needs before the proposals are stored.
+func (w *Writer) versionsToKeep(allowed []*proposal) (versions []history.Version) {
+	for _, p := range allowed {
+		if old := p.replaced(); old != nil {
+			versions = append(versions, history.Version{ID: p.ID, Rev: old.history.Rev(), Author: old.author, Deleted: old.deleted, Doc: json.RawMessage(old.content)})
+		}
+		if p.pushed != "" {
+			versions = append(versions, history.Version{ID: p.ID, Rev: p.Rev(), Pushed: true, Doc: json.RawMessage(p.pushed)})
+		}
+	}
+	for i := range versions {
+		if versions[i].Replaced = w.now.UnixMilli(); w.app.KeepsHistoryFor() == 0 {
+			versions[i] = w.withoutValues(w.app, versions[i])
+		}
+	}
+	return versions
+}
+
+// withoutValues leaves of a version only what merging needs.
+func (g *Gate) withoutValues(app *eval.App, v history.Version) history.Version {
+	doc := string(v.Doc)
+	v.Doc, v.Overwrote = nil, nil
+	v.Digests, v.ValuesDigest = merge.Digests(g.digestKey(v.ID), app.WithoutStamps(doc)), g.valuesDigest(app, doc)
+	return v
+}
+
+func (g *Gate) digestKey(id string) []byte { return []byte(g.signer.Digest("fields", id)) }
+
+func (g *Gate) valuesDigest(app *eval.App, doc string) string {
+	return g.signer.Digest("values", gjson.Get(doc, "_id").Str, app.Project(doc))
+}
+
+// keepFiles copies the files that the proposals remove or replace into the history.
+func (w *Writer) keepFiles(ctx context.Context, allowed []*proposal) error {
+	for _, p := range allowed {
+		old := p.replaced()
+		if old == nil || w.app.KeepsHistoryFor() == 0 {
+			continue
+		}
+		staying := edits.Described(p.content)
+		for _, f := range edits.Described(old.content) {
+			if slices.ContainsFunc(staying, func(other edits.File) bool { return other.Digest == f.Digest }) {
+				continue
+			}
+			open := func() (io.ReadCloser, error) { return w.source.OpenAttachment(ctx, p.ID, old.history.Rev(), f.Name) }
+			if err := w.history.KeepFile(ctx, p.ID, f.Digest, w.now.UnixMilli(), open); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
