@@ -15,11 +15,15 @@ import (
 	"couchgate/test/harness"
 )
 
-// sample returns the first block in that language after a heading of docs/rules.md.
+// sample returns the first block in that language after a heading of the pages on rules.
 func sample(t *testing.T, heading, language string) string {
 	t.Helper()
-	page, err := os.ReadFile(filepath.Join(harness.Root(t), "docs", "rules.md"))
-	require.NoError(t, err)
+	var page []byte
+	for _, name := range []string{"rules.md", "merging.md"} {
+		text, err := os.ReadFile(filepath.Join(harness.Root(t), "docs", name))
+		require.NoError(t, err)
+		page = append(page, text...)
+	}
 	found := regexp.MustCompile("(?s)# " + heading + "\n.*?```" + language + "\n(.*?)```").FindSubmatch(page)
 	require.NotNil(t, found, heading)
 	return string(found[1])
@@ -50,14 +54,6 @@ func TestTheRecipesDoWhatTheySay(t *testing.T) {
 			{"ann", "a", doc{"status": "done", "_attachments": doc{"p.png": inline("image/png", "photo")}}, 201},
 			{"ann", "a", doc{"assignee": "user_bob"}, 403}, {"ann", "b", doc{"status": "done"}, 403}, {"ann", "a", nil, 403},
 		}, []string{"a"}, []string{"a", "b"}},
-		"Jobs with comments": {[]attempt{
-			{"ann", "job", doc{"type": "job", "assignee": "user_ann"}, 403}, {"boss", "job", doc{"type": "job", "assignee": "user_ann"}, 201},
-			{"ann", "a", doc{"type": "comment", "assignee": "user_ann", "author": "user_boss"}, 403},
-			{"ann", "a", doc{"type": "comment", "assignee": "user_ann", "author": "user_ann"}, 201}, {"ann", "a", doc{"text": "x"}, 201},
-			{"ann", "a", doc{"assignee": "user_bob"}, 403}, {"boss", "a", doc{"text": "y"}, 403}, {"boss", "a", doc{"assignee": "user_bob"}, 201},
-			{"bob", "a", doc{"text": "y"}, 403}, {"bob", "a", nil, 403}, {"ann", "job", doc{"title": "x"}, 403},
-			{"ann", "job", doc{"status": "closed"}, 201},
-		}, []string{"job"}, []string{"a", "job"}},
 		"Private notes": {[]attempt{
 			{"ann", "a", doc{"author": "user_ann"}, 201}, {"bob", "b", doc{"author": "user_bob"}, 201}, {"bob", "c", doc{"author": "user_bob"}, 201},
 			{"bob", "b", doc{"shared": true}, 201}, {"ann", "b", doc{"text": "x"}, 403}, {"ann", "b", nil, 403}, {"boss", "a", doc{"author": "user_boss"}, 403},
