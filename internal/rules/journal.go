@@ -199,7 +199,10 @@ func (j *journal) commit(ctx context.Context, h head, entries []index.Entry, sin
 		return err
 	})
 	if errors.Is(err, records.ErrStale) || transfer.Status(err) == http.StatusConflict || isMissing(err) {
-		j.deleteParts(ctx, h, old)
+		// On a cluster, one replica may have taken the head all the same.
+		if !j.gate.clustered.Load() {
+			j.deleteParts(ctx, h, old)
+		}
 		return h, errOvertaken
 	} else if err == nil {
 		j.deleteParts(ctx, old, h)

@@ -33,10 +33,10 @@ func (d *draft) noteRestore() (bool, error) {
 
 // beginRecovery also has every device compare all of its documents again.
 func (d *draft) beginRecovery(since time.Time) {
-	if !d.Recovering {
+	if !d.beginsRecovery {
 		d.opts.Logger.WarnContext(d.ctx, "a database may have less than its devices, and is recovering; see couchgate refused list", "tenant", d.Tenant, "database", d.Database.App)
 	}
-	d.Recovering, d.next.Epoch = true, randomID()
+	d.beginsRecovery, d.next.Epoch = true, randomID()
 	d.next.RecoveringUntil = max(d.next.RecoveringUntil, since.Add(RecoveryTime).UnixMilli())
 }
 

@@ -3,6 +3,7 @@ package rules
 import (
 	"context"
 	"errors"
+	"maps"
 	"math/rand/v2"
 	"net/http"
 	"slices"
@@ -40,6 +41,7 @@ type draft struct {
 	entries []index.Entry
 	// changesHead says that next must be stored even without entries, and rewrite that no replaced entry may stay.
 	changesHead, rewrite bool
+	beginsRecovery       bool
 	afterCommit          func() error
 }
 
@@ -132,8 +134,8 @@ func (g *Gate) follow(ctx context.Context) error {
 	if err != nil || g.index != nil && stored.Rev == g.head.Rev && len(stored.Conflicts) == 0 {
 		return err
 	}
-	// A segment that holds everything does not say what was removed.
-	continues := g.index != nil && g.unsaved == nil && stored.Origin == g.head.Origin && stored.Commit > g.head.Commit && len(stored.Conflicts) == 0 &&
+	// A segment that holds everything does not say what was removed. In another epoch, the commits that this instance has may be undone.
+	continues := g.index != nil && g.unsaved == nil && stored.Epoch == g.head.Epoch && stored.Commit > g.head.Commit && len(stored.Conflicts) == 0 &&
 		(len(stored.Segments) == 0 || stored.Segments[0].Last <= g.head.Commit)
 	x, after := g.index, g.head.Commit
 	if !continues {
@@ -159,6 +161,9 @@ func (g *Gate) follow(ctx context.Context) error {
 	}
 	g.state.Lock()
 	defer g.state.Unlock()
+	if x != g.index {
+		g.numbers.byOthers = nil // A restore takes the counters back.
+	}
 	for _, apply := range commits {
 		if err := apply(); err != nil {
 			return errNewerRules(g.App, err)
@@ -187,6 +192,10 @@ func (g *Gate) newIndex() *index.Index {
 func (g *Gate) setHead(h head, isNews bool) {
 	if isNews || h.Epoch != g.head.Epoch {
 		g.announce()
+	}
+	if len(h.Segments) > 0 && (len(g.head.Segments) == 0 || h.Segments[0].Last != g.head.Segments[0].Last) {
+		g.index.ForgetRemovals(h.Segments[0].Last)
+		maps.DeleteFunc(g.subsetUsed, func(key index.Key, _ int64) bool { return !g.hasReader(key) })
 	}
 	g.head = h
 	g.size.Store(int64(g.index.Size()))

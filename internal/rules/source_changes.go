@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"net/http"
 	"net/url"
 	"slices"
@@ -173,11 +174,9 @@ func (d *draft) describeSource() (purged bool, err error) {
 
 // readWhole compares all of the source with the index. What the source lacks was purged, or else the database is recovering.
 func (d *draft) readWhole(purged bool) error {
-	d.Documents, d.updated = nil, map[string]*index.Document{}
+	d.Documents, d.updated, d.Lost = nil, map[string]*index.Document{}, map[string]bool{}
 	seen := map[string]bool{}
-	_, err := d.readChanges("", nil, seen)
-	lost := errors.Is(err, errLostRevisions)
-	if err != nil && !lost {
+	if _, err := d.readChanges("", nil, seen); err != nil {
 		return err
 	}
 	var unseen []*index.Document
@@ -192,22 +191,28 @@ func (d *draft) readWhole(purged bool) error {
 	for _, doc := range unseen {
 		if gone[doc.ID] {
 			d.update(&index.Document{ID: doc.ID})
+			d.Lost[doc.ID] = true
 		}
 	}
-	if (lost || len(gone) > 0) && !purged {
+	if purged && !d.beginsRecovery {
+		clear(d.Lost)
+	} else if len(d.Lost) > 0 {
 		d.beginRecovery(time.Now())
 	}
 	d.changesHead = true
 	return err
 }
 
-// lacking returns the ids of the documents whose winners the source does not have. On a cluster it asks all replicas.
+// lacking returns the ids of the documents of which the source lacks a leaf. On a cluster it asks all replicas.
 func (d *draft) lacking(docs []*index.Document) (map[string]bool, error) {
 	lacked := map[string]bool{}
 	for some := range slices.Chunk(docs, pageRows) {
 		asked := make([]transfer.Leaves, len(some))
 		for i, doc := range some {
-			asked[i] = transfer.Leaves{ID: doc.ID, Revs: []string{doc.Winner().Rev}}
+			asked[i].ID = doc.ID
+			for _, leaf := range doc.Leaves {
+				asked[i].Revs = append(asked[i].Revs, leaf.Rev)
+			}
 		}
 		missing, err := d.source.Missing(d.ctx, asked)
 		if err != nil {
@@ -227,7 +232,6 @@ func (d *draft) readChanges(since string, page *sourcePage, seen map[string]bool
 	if seen != nil {
 		withBodies = app.Projection() != "" && (d.next.Seq == 0 || app.Projection() != d.index.App().Projection())
 	}
-	var lost error
 	for more := true; more; since, more, page = page.seq, page.more, nil {
 		step := func() (err error) {
 			if page == nil {
@@ -246,14 +250,12 @@ func (d *draft) readChanges(since string, page *sourcePage, seen map[string]bool
 		} else {
 			err = step()
 		}
-		if seen != nil && errors.Is(err, errLostRevisions) {
-			lost = err
-		} else if err != nil {
+		if err != nil {
 			return 0, err
 		}
 	}
 	d.readTo = since
-	return skipped, lost
+	return skipped, nil
 }
 
 func highestGeneration(all []index.Leaf) (highest int64) {
@@ -312,9 +314,7 @@ func (d *draft) takeRows(rows []sourceRow, seen map[string]bool) error {
 			return errOvertaken
 		}
 	}
-	if len(lost) > 0 {
-		return errLostRevisions
-	}
+	maps.Copy(d.Lost, lost)
 	return nil
 }
 

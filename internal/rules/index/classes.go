@@ -45,6 +45,9 @@ type reader struct {
 	everything bool
 	// judging is the class that a lookup is made for, or nil.
 	judging *class
+	// depth counts the judgements under way. tooDeep says that one was not begun, so that only the outermost is right.
+	depth   int
+	tooDeep bool
 
 	counted counted
 	pending pendingCount
@@ -231,13 +234,23 @@ func (r *reader) mayRead(c *class) (may bool, lookups int) {
 	}
 	v := c.verdictOf(r)
 	if *v&judged == 0 {
+		// A chain of documents can be longer than the stack.
+		if r.depth > eval.MaxLookups {
+			r.tooDeep = true
+			return false, eval.MaxLookups + 1
+		}
 		if c.compiled == nil {
 			c.compiled = r.index.app.Class(c.values)
 		}
 		outer := r.judging
 		*v, r.judging = beingJudged, c
+		r.depth++
 		may, lookups, failed := r.judge.ReadClass(c.compiled, r)
-		if *v, r.judging = judged|verdict(min(lookups, eval.MaxLookups+1))<<lookupsShift, outer; may {
+		r.depth--
+		if *v, r.judging, r.tooDeep = 0, outer, r.tooDeep && r.depth > 0; r.tooDeep {
+			return false, eval.MaxLookups + 1
+		}
+		if *v = judged | verdict(min(lookups, eval.MaxLookups+1))<<lookupsShift; may {
 			*v |= readable
 		}
 		if failed != nil && r.index.Failed != nil {

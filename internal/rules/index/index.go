@@ -27,7 +27,9 @@ type Index struct {
 
 	docs map[string]*node
 	// order lists every sequence that a document or one of its exceptions has, ascending, and some that none has any more.
-	order []position
+	// Those are dropped when it has grown to pruneAt.
+	order   []position
+	pruneAt int
 	// sorted lists the documents by id. Those from sortedUpTo on have been added since it was sorted.
 	sorted     []*node
 	sortedUpTo int
@@ -154,11 +156,11 @@ func (x *Index) Apply(commit int64, entries []Entry) error {
 	}
 	slices.SortFunc(x.order[listed:], func(a, b position) int { return cmp.Compare(a.seq, b.seq) })
 	x.order = x.order[:listed+len(slices.Compact(x.order[listed:]))]
-	if len(x.order) == cap(x.order) {
+	if len(x.order) > x.pruneAt {
 		x.order = slices.DeleteFunc(x.order, func(p position) bool {
 			return p.Seq != p.seq && !slices.ContainsFunc(p.Exceptions, func(e Exception) bool { return e.Seq == p.seq })
 		})
-		x.order = slices.Grow(x.order, len(x.order))
+		x.pruneAt = 2 * len(x.order)
 	}
 	return nil
 }
@@ -214,6 +216,16 @@ func (x *Index) Since(commit int64) (entries []Entry) {
 		}
 	}
 	return entries
+}
+
+// ForgetRemovals frees the entries up to a commit that only remove something. Since must then be given 0, or no earlier commit.
+func (x *Index) ForgetRemovals(upTo int64) {
+	isRemoved := func(n *node) bool { return n.commit <= upTo && Entry{Document: n.Document}.isRemoval() }
+	maps.DeleteFunc(x.others, func(_ string, e stored) bool { return e.commit <= upTo && e.isRemoval() })
+	maps.DeleteFunc(x.docs, func(_ string, n *node) bool { return isRemoved(n) })
+	if len(x.docs) < len(x.sorted) {
+		x.sorted, x.sortedUpTo = slices.DeleteFunc(x.sorted, isRemoved), 0
+	}
 }
 
 func (e Entry) readerNumber() int32 {

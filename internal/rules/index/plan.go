@@ -21,8 +21,8 @@ type Change struct {
 	// Documents holds leaves as the source has them now, with no Seq and no exceptions, each id once.
 	Documents []*Document
 	OnDevice  []OnDevice
-	// Recovering says that the source has lost revisions. Those stay on devices, which may have the only copy.
-	Recovering bool
+	// Lost has the ids of which the source has lost revisions. Those stay on devices, which may have the only copy.
+	Lost map[string]bool
 }
 
 // OnDevice is a revision that a device of a reader holds.
@@ -76,6 +76,8 @@ type plan struct {
 	flipped  map[*class][]*reader
 	onDevice map[string]map[*reader][]leaves.History
 	flips    Flips
+	// numbers has those of the readers after the change, once it is needed.
+	numbers map[int32]bool
 }
 
 func (p *plan) noteVerdicts() {
@@ -309,9 +311,10 @@ func (p *plan) replan(id string) *Document {
 	if old == doc && len(moved) == 0 {
 		return nil
 	}
-	if len(moved) > 0 {
-		next.Exceptions = next.withReaders(func(number int32) bool { return !moved[number] }).Exceptions
+	if p.numbers == nil && len(next.Exceptions) > 0 {
+		p.numbers = p.readerNumbers()
 	}
+	next.Exceptions = next.withReaders(func(number int32) bool { return p.numbers[number] && !moved[number] }).Exceptions
 	for _, o := range outcomes {
 		if len(o.Readers) > 0 && (len(o.Branches) > 0 || !written) {
 			slices.Sort(o.Readers)
@@ -331,7 +334,7 @@ func (p *plan) outcomeOf(s sight, was *Exception, known, written bool) *outcome 
 	}
 	had := revsOf(s.before)
 	given := known && !written && slices.ContainsFunc(s.after, func(leaf Leaf) bool { return !had[leaf.Rev] })
-	if p.Recovering {
+	if p.Lost[s.id] {
 		current := revsOf(s.source)
 		s.before = slices.DeleteFunc(slices.Clone(s.before), func(leaf Leaf) bool { return !current[leaf.Rev] })
 		s.branches = slices.DeleteFunc(slices.Clone(s.branches), func(b Branch) bool { return !b.Deleted && !current[b.Shows] })
