@@ -101,6 +101,10 @@ func (p *planner) settle(history leaves.History) {
 	if len(p.after) == 0 {
 		kept = max(kept, min(len(history), maxPushedAncestors))
 	}
+	// The edits that led to it are kept too, so that a push of one that arrives late does not take it back.
+	for madeUp == 0 && kept < min(len(history)-1, maxPushedAncestors) && !p.current[history[kept]] && !p.signer.IsMadeUp(p.id, history[kept]) {
+		kept++
+	}
 	b := Branch{Revs: slices.Clone(history[:kept]), Pushed: true}
 	// The index has forgotten a made-up revision if its reader left and came back, or the store was restored.
 	if i := slices.IndexFunc(p.after, func(leaf Leaf) bool { return p.signer.StandsFor(p.id, rev, leaf.Rev) }); i >= 0 && madeUp > 0 {
