@@ -27,6 +27,8 @@ const (
 	maxGeneration = 1_000_000
 	// maxLeaves bounds the branches that users can give one document.
 	maxLeaves = 100
+	// nearestAncestors is how far back a history is followed where that costs a read or memory.
+	nearestAncestors = 20
 )
 
 var (
@@ -65,6 +67,8 @@ type proposal struct {
 	shown   index.Shown
 	// hidden says that there is a document, or was one, that the writer may not read.
 	hidden bool
+	// lastLive is the content that a deleted document had, if that is still kept and the read rule needs it.
+	lastLive string
 	// waitingRev is the user's waiting push of the document, if any.
 	waitingRev string
 
@@ -114,15 +118,17 @@ func (p *proposal) liveLeaves() (count int) {
 
 // onDevice is as much of the edit's history as closing its branch needs.
 func (p *proposal) onDevice() leaves.History {
-	const nearest = 20
 	if p.baseAt > 0 {
 		return p.History[:p.baseAt+1]
 	}
-	return p.History[:min(len(p.History), nearest)]
+	return p.History[:min(len(p.History), nearestAncestors)]
 }
 
 // decide gives each proposal its outcome.
 func (w *Writer) decide(ctx context.Context, some []*proposal) error {
+	if err := w.readLastLive(ctx, some); err != nil {
+		return err
+	}
 	if err := w.lookUp(some); err != nil {
 		return err
 	}
@@ -143,7 +149,7 @@ func (w *Writer) decide(ctx context.Context, some []*proposal) error {
 		if writing[p.ID] {
 			p.outcome, p.Refusal = deferred, nil
 		} else if p.outcome == undecided {
-			w.compose(p, bases[[2]string{p.ID, p.baseRev}])
+			w.compose(p, bases[p])
 			writing[p.ID] = p.outcome == toStore
 		}
 	}
@@ -152,13 +158,17 @@ func (w *Writer) decide(ctx context.Context, some []*proposal) error {
 
 // lookUp notes which leaves each document has, and which of them the writer may read.
 func (w *Writer) lookUp(some []*proposal) error {
-	note := func(mayRead func(index.Leaf) bool) {
+	note := func(mayRead func(index.Leaf) bool, mayReadVersion func(doc string) bool) {
 		for _, p := range some {
 			doc := w.index.Document(p.ID)
 			if doc == nil || len(doc.Leaves) == 0 {
 				continue
 			}
 			p.leaves, p.hidden = doc.Leaves, !mayRead(doc.Leaves[0]) && !doc.Leaves[0].Unseen
+			// Of a deleted document, the index has only the fields that the rules named at the time.
+			if doc.Leaves[0].Deleted && p.lastLive != "" {
+				p.hidden = !mayReadVersion(p.lastLive)
+			}
 			for _, leaf := range doc.Leaves {
 				if !p.hidden && (leaf.Deleted || mayRead(leaf)) && (len(p.current) < maxTracedLeaves || slices.Contains(p.History, leaf.Rev)) {
 					p.current = append(p.current, version{history: leaves.History{leaf.Rev}, author: doc.Author})
@@ -169,11 +179,11 @@ func (w *Writer) lookUp(some []*proposal) error {
 	if !w.ruled {
 		w.state.Lock()
 		defer w.state.Unlock()
-		note(func(index.Leaf) bool { return true })
+		note(func(index.Leaf) bool { return true }, nil)
 		return nil
 	}
 	return w.reader.view(func(v index.View) {
-		note(v.MayRead)
+		note(v.MayRead, func(doc string) bool { return v.Judge().Read(doc, v) == nil })
 		for _, p := range some {
 			p.shown = v.Show(p.ID)
 			if waiting := w.index.WaitingPush(w.key, p.ID); waiting != nil {

@@ -120,7 +120,8 @@ func (w *Writer) replacedBy(p *proposal) (names []refusedlog.Name) {
 		if w.signer.IsMadeUp(p.ID, rev) {
 			break
 		}
-		if p.wasClosed(rev) || rev == p.waitingRev {
+		// An app that only clears a conflict away may not have heard of the refusal yet.
+		if p.wasClosed(rev) && p.outcome != closes || rev == p.waitingRev {
 			names = append(names, refusedlog.Name{ID: p.ID, Rev: rev})
 		}
 	}

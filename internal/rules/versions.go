@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"io"
+	"maps"
 	"slices"
 
 	"github.com/tidwall/gjson"
@@ -103,31 +104,102 @@ func (w *Writer) readCurrent(ctx context.Context, some []*proposal) error {
 	return nil
 }
 
-// readBases returns the versions that edits have to be merged against, by id and revision. The source has a replaced one until it is compacted.
-func (w *Writer) readBases(ctx context.Context, some []*proposal) (map[[2]string]history.Version, error) {
-	var wanted [][2]string
+// readBases returns the versions that edits have to be merged against.
+func (w *Writer) readBases(ctx context.Context, some []*proposal) (map[*proposal]history.Version, error) {
+	wanted := map[*proposal]leaves.History{}
 	for _, p := range some {
 		if p.outcome == undecided && p.baseRev != "" {
-			wanted = append(wanted, [2]string{p.ID, p.baseRev})
+			if wanted[p] = p.ancestryOf(p.baseRev); wanted[p] == nil {
+				wanted[p] = leaves.History{p.baseRev}
+			}
 		}
 	}
-	bases, err := w.history.Find(ctx, wanted)
+	return w.readNewestStored(ctx, wanted)
+}
+
+// readLastLive fills in the last live versions of the deleted documents that edits would bring back.
+func (w *Writer) readLastLive(ctx context.Context, some []*proposal) error {
+	if !w.ruled {
+		return nil
+	}
+	var reviving []*proposal
+	var asked []revisionRef
+	err := w.reader.view(func(v index.View) {
+		for _, p := range some {
+			if winner := w.index.Document(p.ID).Winner(); winner.Deleted && winner.Rev != "" && !p.Deleted && !v.ReadsEverything() {
+				reviving, asked = append(reviving, p), append(asked, revisionRef{ID: p.ID, Rev: winner.Rev})
+			}
+		}
+	})
+	if err != nil {
+		return err
+	}
+	deletions, err := w.readVersions(ctx, asked)
+	if err != nil {
+		return err
+	}
+	wanted := map[*proposal]leaves.History{}
+	for i, deletion := range deletions {
+		if len(deletion.history) > 1 {
+			wanted[reviving[i]] = deletion.history[1:]
+		}
+	}
+	found, err := w.readNewestStored(ctx, wanted)
+	for p, v := range found {
+		if !v.Deleted {
+			p.lastLive = string(v.Doc)
+		}
+	}
+	return err
+}
+
+// readNewestStored returns the first version of each ancestry, from the history or else from the source, which has it until it is compacted.
+// A device pushes only the last of several edits. For one of the others it returns the version that they replaced.
+func (w *Writer) readNewestStored(ctx context.Context, wanted map[*proposal]leaves.History) (map[*proposal]history.Version, error) {
+	var names, older [][2]string
+	for p, revs := range wanted {
+		names = append(names, [2]string{p.ID, revs[0]})
+	}
+	kept, err := w.history.Find(ctx, names)
 	if err != nil {
 		return nil, err
 	}
 	var asked []revisionRef
-	for _, name := range wanted {
-		if bases[name].Doc == nil {
+	for _, name := range names {
+		if kept[name].Doc == nil {
 			asked = append(asked, revisionRef{ID: name[0], Rev: name[1]})
 		}
 	}
 	versions, err := w.readVersions(ctx, asked)
+	if err != nil {
+		return nil, err
+	}
 	for i, v := range versions {
 		if v.history != nil {
-			bases[[2]string{asked[i].ID, asked[i].Rev}] = history.Version{Doc: json.RawMessage(v.content), Deleted: v.deleted}
+			kept[[2]string{asked[i].ID, asked[i].Rev}] = history.Version{Doc: json.RawMessage(v.content), Deleted: v.deleted}
 		}
 	}
-	return bases, err
+	for p, revs := range wanted {
+		if _, has := kept[[2]string{p.ID, revs[0]}]; !has {
+			for _, rev := range revs[1:min(len(revs), nearestAncestors)] {
+				older = append(older, [2]string{p.ID, rev})
+			}
+		}
+	}
+	err = leaves.InHalves(older, func(names [][2]string) error {
+		more, err := w.history.Find(ctx, names)
+		maps.Copy(kept, more)
+		return err
+	})
+	found := map[*proposal]history.Version{}
+	for p, revs := range wanted {
+		for _, rev := range slices.Backward(revs[:min(len(revs), nearestAncestors)]) {
+			if v, has := kept[[2]string{p.ID, rev}]; has {
+				found[p] = v
+			}
+		}
+	}
+	return found, err
 }
 
 // replaced is the leaf that the proposal takes the place of, or nil.
