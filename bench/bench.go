@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"sync"
@@ -26,6 +27,10 @@ type bench struct {
 	binary, chart string
 	// earlier is another build to compare with, or empty.
 	earlier string
+	// onlyStore, unless empty, and only narrow what the picked rows do.
+	onlyStore storeKind
+	only      *regexp.Regexp
+	failures  []error
 
 	dir string
 	// prefix starts the name of everything that the run makes in CouchDB.
@@ -58,6 +63,7 @@ func (b *bench) setUp(couchURL string) {
 		check(build.Run())
 	}
 	if couchURL == "" {
+		expect(b.onlyStore != onCouchDB, "-store couchdb needs COUCHGATE_TEST_COUCHDB_URL")
 		b.leaveOut("every figure on CouchDB and every comparison with it: set COUCHGATE_TEST_COUCHDB_URL")
 		return
 	}

@@ -103,10 +103,12 @@ type delivery struct{ heard, holds, saved, failed float64 }
 type syncingFleet struct {
 	devices []*syncingDevice
 	writers []seat
+	// ruled says that sequences and checkpoints hold only for the user who got them.
+	ruled bool
 }
 
-func newSyncingFleet(seats []seat) *syncingFleet {
-	f, stored := &syncingFleet{}, map[string][]json.RawMessage{}
+func newSyncingFleet(seats []seat, ruled bool) *syncingFleet {
+	f, stored := &syncingFleet{ruled: ruled}, map[string][]json.RawMessage{}
 	for i, s := range seats {
 		d := &syncingDevice{seat: seat{s.at.with("Accept-Encoding: gzip,deflate"), s.database}, limit: 100 - i%100}
 		if stored[s.database] == nil {
@@ -118,6 +120,15 @@ func newSyncingFleet(seats []seat) *syncingFleet {
 			stored[s.database] = append(stored[s.database], checkpoint(d.checkpoints[n], "0-1", "0"))
 		}
 		f.devices = append(f.devices, d)
+	}
+	if ruled {
+		each(len(f.devices), connecting, func(i int) {
+			d := f.devices[i]
+			for _, id := range d.checkpoints {
+				d.at.call("PUT", d.database+"/_local/"+url.QueryEscape(id), object{"last_seq": 0}, nil)
+			}
+		})
+		return f
 	}
 	each(len(f.writers), 4, func(i int) {
 		for docs := range slices.Chunk(stored[f.writers[i].database], 1000) {
@@ -147,6 +158,9 @@ func (f *syncingFleet) deliver(settle time.Duration) delivery {
 	each(len(f.devices), connecting, func(i int) {
 		d := f.devices[i]
 		since, _ := sequences.Load(d.database)
+		if f.ruled {
+			since = seat{endpoint{d.at.addr, d.at.headers[:1]}, d.database}.sequence()
+		}
 		d.conn, d.heard, d.holds, d.saved = dial(d.at.addr), time.Time{}, time.Time{}, time.Time{}
 		waiting := d.conn.begin(d.longpoll(since.(string)))
 		finished.Go(func() {

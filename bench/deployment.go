@@ -37,7 +37,9 @@ const (
 
 // stores lists the kinds that this run has.
 func (b *bench) stores() []storeKind {
-	if b.couch == nil {
+	if b.onlyStore != "" {
+		return []storeKind{b.onlyStore}
+	} else if b.couch == nil {
 		return []storeKind{onEmbedded}
 	}
 	return []storeKind{onCouchDB, onEmbedded}

@@ -129,11 +129,14 @@ type counter struct {
 	open, peak int
 	// received is the bytes that have gone to the clients.
 	received atomic.Int64
+	// notes counts the bodies of the benchmark's documents among them. It misses one whose mark is split between two reads.
+	notes atomic.Int64
 }
 
 // Write counts bytes.
 func (c *counter) Write(p []byte) (int, error) {
 	c.received.Add(int64(len(p)))
+	c.notes.Add(int64(bytes.Count(p, []byte(`"text":"lorem`))))
 	return len(p), nil
 }
 

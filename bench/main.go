@@ -14,6 +14,7 @@ import (
 	"log"
 	"os"
 	"os/signal"
+	"regexp"
 	"runtime"
 	"slices"
 	"strconv"
@@ -78,7 +79,9 @@ var rows = []row{
 	{"attachment", false, (*bench).attachmentRow},
 	{"embedded", false, (*bench).embeddedRow},
 	{"rules", false, (*bench).rulesRow},
-	{"rules-waiting", false, (*bench).rulesWaitingRow},
+	{"rules-deliver", false, (*bench).rulesDeliverRow},
+	{"merging", false, (*bench).mergingRow},
+	{"relations", false, (*bench).relationsRow},
 	{"views", false, (*bench).viewsRow},
 	{"isolation", false, (*bench).isolationRow},
 	{"purge", false, (*bench).purgeRow},
@@ -87,7 +90,6 @@ var rows = []row{
 	{"virtual", false, (*bench).virtualRow},
 	{"backoffice", false, (*bench).backOfficeRow},
 	{"sign-in-password", false, (*bench).passwordSignInRow},
-	{"webhooks", false, (*bench).webhookRow},
 	{"all-tenants", false, (*bench).allTenantsRow},
 }
 
@@ -101,6 +103,8 @@ func main() {
 		names = append(names, r.name)
 	}
 	picked := flag.String("rows", strings.Join(names, ","), "the rows to run; wake:2 gives that row two rounds")
+	store := flag.String("store", "", "couchdb or embedded, for the rows that run on both")
+	only := flag.String("only", "", "a regular expression for the parts to run of the rows about rules")
 	quick := flag.Bool("quick", false, "run at a small scale, to try the benchmark itself")
 	rounds := flag.Int("rounds", 0, "how often to repeat each measurement, in place of the scale's own number")
 	binary := flag.String("binary", "", "a couchgate to measure, in place of building one")
@@ -110,6 +114,14 @@ func main() {
 	flag.Parse()
 
 	b := &bench{scale: fullScale, binary: *binary, earlier: *earlier, chart: *chart}
+	var err error
+	if b.only, err = regexp.Compile(*only); err != nil {
+		log.Fatalf("-only: %v", err)
+	}
+	var known bool
+	if b.onlyStore, known = map[string]storeKind{"": "", "couchdb": onCouchDB, "embedded": onEmbedded}[*store]; !known {
+		log.Fatalf("-store is couchdb or embedded, not %q", *store)
+	}
 	if *quick {
 		b.scale = quickScale
 	}
@@ -143,7 +155,6 @@ func (b *bench) runWithin(limit time.Duration) error {
 	b.ctx = ctx
 
 	began := time.Now()
-	var failures []error
 	err := b.scoped(func() {
 		b.setUp(os.Getenv("COUCHGATE_TEST_COUCHDB_URL"))
 		for _, r := range b.picked {
@@ -155,11 +166,11 @@ func (b *bench) runWithin(limit time.Duration) error {
 			b.rounds = r.rounds
 			if err := b.scoped(func() { r.run(b) }); err != nil {
 				b.leaveOut("the rest of the row %q, which failed", r.name)
-				failures = append(failures, fmt.Errorf("row %s: %w", r.name, err))
+				b.failures = append(b.failures, fmt.Errorf("row %s: %w", r.name, err))
 				check(context.Cause(ctx))
 			}
 		}
 	})
 	b.print(os.Stdout, time.Since(began))
-	return errors.Join(append(failures, err)...)
+	return errors.Join(append(b.failures, err)...)
 }

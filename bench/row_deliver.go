@@ -68,7 +68,7 @@ func (t *team) fleet(n int, direct, spread bool) *syncingFleet {
 			seats[i] = seat{t.asDevice(sub(user), i/t.users%10), tenantPath(tenant)}
 		}
 	})
-	return newSyncingFleet(seats)
+	return newSyncingFleet(seats, false)
 }
 
 // deliverRow times a write until the devices hold the document and have saved their checkpoints.

@@ -52,11 +52,11 @@ func (b *bench) isolationRow() {
 		results := interleave(b, b.fewRounds(), []bool{false, true}, func(busy bool) float64 {
 			if !busy {
 				g.awaitIdle()
-				return slowReads(g.addr, read, 2*b.window)
+				return slowReads(g.addr, read, during(2*b.window))
 			}
 			defer repeatUntilStopped(g.addr, request)()
 			before := g.cpuTime()
-			p99 := slowReads(g.addr, read, 2*b.window)
+			p99 := slowReads(g.addr, read, during(2*b.window))
 			expect(g.cpuTime()-before > b.window/4, "%s kept the server busy for too little of the time", work.name)
 			return p99
 		})
@@ -66,12 +66,12 @@ func (b *bench) isolationRow() {
 
 // slowReads sends a read each millisecond, and returns the 99th percentile of their times, in milliseconds.
 // A read that is late counts from when it was due, so one long stall shows in all the reads that it held up.
-func slowReads(addr string, request []byte, window time.Duration) float64 {
+func slowReads(addr string, request []byte, goOn func() bool) float64 {
 	c := dial(addr)
 	defer c.close()
 	var times samples
 	var late time.Duration
-	for began := time.Now(); time.Since(began) < window; {
+	for more := true; more; more = goOn() {
 		took := timed(func() { expect(bytes.Contains(c.finish(c.begin(request)), []byte(`"_rev"`)), "a read failed") })
 		times = append(times, milliseconds(took))
 		for late = took - time.Millisecond; late > time.Millisecond; late -= time.Millisecond {
@@ -80,6 +80,12 @@ func slowReads(addr string, request []byte, window time.Duration) float64 {
 		time.Sleep(time.Millisecond - took)
 	}
 	return times.percentile(99)
+}
+
+// during returns a condition that holds for so long from now.
+func during(window time.Duration) func() bool {
+	end := time.Now().Add(window)
+	return func() bool { return time.Now().Before(end) }
 }
 
 // repeatUntilStopped sends a request again and again on several connections, whatever the answers. stop hangs up.

@@ -55,9 +55,14 @@ func (b *bench) hasPouchDB(row string) bool {
 	return found
 }
 
-type syncSeconds struct{ Push, Pull float64 }
+type syncSeconds struct {
+	Push, Edit, Clash, Pull float64
+	// Merged counts the documents that have both changes after the clash.
+	Merged int
+}
 
 // timePouchDB has stock PouchDB "push" that many documents like the template, "pull" that many to a new device, or both.
+// After a push, "edit" pushes a change to each, and "clash" another, after the server's copy has changed in another field.
 func (b *bench) timePouchDB(at endpoint, path string, documents int, template json.RawMessage, directions ...string) (took syncSeconds) {
 	if template != nil {
 		at.call("GET", path, nil, nil) // Creating the database is no part of a push.

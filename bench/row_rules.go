@@ -1,198 +1,223 @@
 package main
 
 import (
+	"bytes"
 	"crypto/rand"
+	"encoding/base64"
 	"fmt"
+	"io/fs"
 	"net/url"
-	"os"
 	"path/filepath"
-	"strings"
-	"time"
+	"slices"
+	"sync/atomic"
 
-	"couchgate/internal/ident"
+	"couchgate/internal/registry"
 	"couchgate/internal/store/couch"
 )
 
 const (
-	// Databases with these names have write rules, and those with a name from readRuleApps a read rule.
-	writeRuleApp = "judged"
-	writeRules   = `
-create: doc.kind == 'note' && doc.author == user.id
-update: old.author == user.id && !('author' in changed)
-delete: old.author == user.id
-`
-	readRule = "read: user.role == 'owner' || user.id in doc.readers\n"
-	// oneIn is how many documents there are for each that a user may read.
+	// nearlyAllRule hides only private documents. widerRule hides nothing more, and names a field that the index lacks.
+	nearlyAllRule = `read: "!has(doc.private) || doc.author == user.id"`
+	widerRule     = `read: "!has(doc.private) || doc.author == user.id || has(doc.pinned)"`
+	readersRule   = "read: user.id in doc.readers"
+	// oneIn is how many documents there are for each that a user may read under readersRule, and for each private one.
 	oneIn = 50
 )
 
-var readRuleApps = []string{"large", "small", "waited"}
-
-// rulesRow measures what rules cost a sync.
+// rulesRow measures what a read rule costs in disk, time and memory.
 func (b *bench) rulesRow() {
-	if b.hasPouchDB("rules") {
-		b.underRules("Rules", (*gate).compareUnruled, (*gate).pushUnderWriteRules, (*gate).pullUnderReadRule)
-	}
+	b.section("Read rules")
+	b.measure("disk and members", b.shareNearlyAll)
+	b.measure("first pull", b.pullFewOfMany)
+	b.measure("large push", b.pushMuch)
+	b.measure("other apps", b.readWithoutRules)
 }
 
-// rulesWaitingRow measures what a write costs while many users wait under a read rule.
-func (b *bench) rulesWaitingRow() {
-	b.underRules("Rules, with users waiting", (*gate).wakeUnderReadRule)
+// members is how many use a large team's database.
+func (s scale) members() int { return max(s.active/5, 15) }
+
+func nearlyPublicNote(i int) []byte {
+	if i%oneIn == 0 {
+		return note(`"author":%q,"private":true`, userID(0))
+	}
+	return note(`"author":%q`, userID(0))
 }
 
-// underRules takes measurements on each store, with an instance that has rules.
-func (b *bench) underRules(title string, measurements ...func(*gate)) {
-	dir := must(os.MkdirTemp(b.dir, "rules"))
-	check(os.WriteFile(filepath.Join(dir, writeRuleApp+".yaml"), []byte(writeRules), 0o600))
-	for _, name := range readRuleApps {
-		check(os.WriteFile(filepath.Join(dir, name+".yaml"), []byte(readRule), 0o600))
-	}
-	b.section(title)
-	for _, kind := range b.stores() {
+// photo is the attachments of a document, with one of so many bytes that do not compress.
+func photo(size int) string {
+	data := make([]byte, size)
+	must(rand.Read(data))
+	return `"_attachments":{"photo":{"content_type":"image/jpeg","data":"` + base64.StdEncoding.EncodeToString(data) + `"}}`
+}
+
+func (b *bench) shareNearlyAll(kind storeKind) {
+	documents, photos, members := b.documents/2, b.attachmentMiB/2, b.members()
+	readable := documents - documents/oneIn + photos
+	ruled, plain := b.ruledDeployment(kind, ruleFiles{app: nearlyAllRule}), b.ruledDeployment(kind, nil)
+	var disk []samples
+	for _, d := range []*benchStore{ruled, plain} {
+		empty := d.diskMB()
 		check(b.scoped(func() {
-			// Rules are stored, so the deployment that the other rows share must not get any.
-			d := b.emptyDeployment(kind)
-			d.users = b.active
-			d.withRegistry(d.seed)
-			g := d.start("--app", "*", "--rules", dir)
-			for _, measure := range measurements {
-				measure(g)
+			g := d.start()
+			owner := seat{g.as(0), crowdPath(app)}
+			writeInBatches(owner, documents, 500, nearlyPublicNote)
+			writeInBatches(owner, photos, 5, func(int) []byte { return note("%s", photo(1e6)) })
+			owner.at.call("PUT", owner.database+"/pinned", note(`"author":%q,"private":true,"pinned":true`, userID(0)), nil)
+			join := func(first, n int) expense {
+				devices := g.followers(app, first, n)
+				return g.expenseOf(func() {
+					each(n, 4, func(i int) {
+						// Without rules, reading leaves nothing on the disk.
+						expect(d == plain || devices[i].list() == readable, "a member is not shown %d documents", readable)
+						devices[i].saveCheckpoint()
+					})
+				})
+			}
+			join(1, 1)
+			few, all := join(2, members/10), join(2+members/10, members)
+			if d == ruled {
+				b.addTenfold(fmt.Sprintf("%d new members list %s documents, %s", members, count(readable), kind), "a tenth of the members", []expense{all}, []expense{few})
 			}
 		}))
+		disk = append(disk, samples{d.diskMB() - empty})
 	}
+	b.add(figure{fmt.Sprintf("Disk for %d members, %s documents and %d MB of photos, %s", members, count(documents), photos, kind), "MB", disk[0], noRules, disk[1], atMost(1.5)})
+	ruled.widenRule(documents + photos + 1)
 }
 
-func crowdPath(database string) string { return "/t/" + string(crowd) + "/" + database }
+// diskMB is the size of the deployment's files. No instance may be running, or the embedded store's log would count.
+func (d *benchStore) diskMB() (total float64) {
+	if d.kind == onEmbedded {
+		check(filepath.Walk(d.settings.DataDir, func(_ string, file fs.FileInfo, err error) error {
+			if err == nil && !file.IsDir() {
+				total += float64(file.Size()) / 1e6
+			}
+			return err
+		}))
+		return total
+	}
+	var names []string
+	admin, prefix := d.bench.couch.admin, d.settings.DBPrefix
+	admin.call("GET", "/_all_dbs?"+url.Values{"start_key": {`"` + prefix + `$"`}, "end_key": {`"` + prefix + `$~"`}}.Encode(), nil, &names)
+	for _, name := range names {
+		var info struct{ Sizes struct{ File float64 } }
+		admin.call("GET", couch.Path(name), nil, &info)
+		total += info.Sizes.File / 1e6
+	}
+	return total
+}
 
-// compareUnruled compares an app that has no rules, in a deployment where others have, with one where none has.
-func (g *gate) compareUnruled() {
-	b := g.bench
-	plain := b.deployment(g.kind, b.active).start()
+// widenRule changes the rule while members wait, until each holds the one document that it gives them.
+func (d *benchStore) widenRule(documents int) {
+	b := d.bench
+	var flags []string
+	var relay *counter
+	if d.kind == onCouchDB {
+		relay = b.countConnectionsTo(b.couch.admin.addr)
+		flags = []string{"--couchdb-url", "http://" + relay.addr}
+	}
+	g := d.start(flags...)
+	devices := g.followers(app, 2, b.members())
+	waitAll(devices)
+	name := fmt.Sprintf("A change of the rule, until %d members are synced, %s", len(devices), d.kind)
+	d.withRegistry(func(reg *registry.Registry) {
+		spent := g.expenseOf(func() { deliverTo(devices, 1, func() { d.publish(reg, ruleFiles{app: widerRule}) }) })
+		b.add(figure{work: name, unit: "ms", ours: samples{spent.ms}})
+		b.add(figure{work: name + ": store requests", ours: samples{spent.storeRequests}})
+	})
+	if relay == nil {
+		b.leaveOut("the bodies that a change of the rule reads from the embedded store, which has no socket to count them on")
+		return
+	}
+	// Each device is also sent the document that it gains.
+	b.add(figure{name + ": bodies read", "", samples{float64(relay.notes.Load())}, "each once, and one for each device", samples{float64(documents + len(devices))}, atMost(1)})
+}
+
+func (b *bench) pullFewOfMany(kind storeKind) {
+	all, files := 5*b.documents, ruleFiles{"large": readersRule, "small": readersRule}
+	g := b.ruledDeployment(kind, files).startAnyApp()
+	addressed := func(i int) []byte { return note(`"readers":[%q]`, userID(1+i%oneIn)) }
+	g.fillStore("plain", all/oneIn, addressed)
+	name := fmt.Sprintf("%s documents, %s", count(all), kind)
+
+	index := func(database string, documents int) []expense {
+		g.fillStore(database, documents, addressed)
+		return []expense{g.expenseOf(func() { g.as(0).call("GET", crowdPath(database), nil, nil) })}
+	}
+	small := index("small", all/10)
+	b.addTenfold("Indexing "+name, "a tenth", index("large", all), small)
+
+	if b.hasPouchDB("rules") {
+		b.part("PouchDB's first pull", func() {
+			member, sizes := 0, map[string]int{"large": all / oneIn, "small": all / 10 / oneIn, "plain": all / oneIn}
+			results := interleave(b, b.fewRounds(), []string{"large", "small", "plain"}, func(database string) expense {
+				member++
+				var took syncSeconds
+				spent := g.expenseOf(func() { took = b.timePouchDB(g.as(member), crowdPath(database), sizes[database], nil, "pull") })
+				spent.ms = 1000 * took.Pull
+				return spent
+			})
+			pull := fmt.Sprintf("A new member's first pull of %s among %s", count(all/oneIn), name)
+			b.add(figure{pull, "ms", pluck(results[0], msOf), "as many with no rules", pluck(results[2], msOf), atMost(2)})
+			b.addTenfold(pull, "a tenth of both", results[0], results[1])
+		})
+	}
+
+	g.as(1).call("PUT", "/t/"+string(personal(1))+"/plain/doc", kilobyte, nil)
+	read := g.as(1).request("GET", "/t/"+string(personal(1))+"/plain/doc", nil)
+	idle := slowReads(g.addr, read, during(2*b.window))
+	devices := g.followers("large", 1, b.members())
+	g.fillStore("large", 1, func(int) []byte { return note(`"readers":[],"pinned":true`) })
+	waitAll(devices)
+	g.withRegistry(func(reg *registry.Registry) {
+		var busy float64
+		var ended atomic.Bool
+		each(2, 2, func(i int) {
+			if i == 0 {
+				busy = slowReads(g.addr, read, func() bool { return !ended.Load() })
+				return
+			}
+			defer ended.Store(true)
+			files["large"] += " || has(doc.pinned)"
+			deliverTo(devices, 1, func() { g.publish(reg, files) })
+		})
+		b.add(figure{fmt.Sprintf("Another tenant's p99 while the rule changes for %d members and %s", len(devices), name), "ms", samples{busy}, "idle", samples{idle}, atMost(5)})
+	})
+}
+
+// pushMuch sends one batch of a push, of 100 documents with a photo each, to a new instance.
+func (b *bench) pushMuch(kind storeKind) {
+	const batch = 100
+	d := b.ruledDeployment(kind, ruleFiles{"ruled": nearlyAllRule})
+	attached := photo(b.attachmentMiB * 1e6 / batch * 3 / 4)
+	peaks := interleave(b, min(b.rounds, 2), []string{"ruled", "plain"}, func(database string) (peakMiB float64) {
+		check(b.scoped(func() {
+			g := d.startAnyApp()
+			docs := make([][]byte, batch)
+			for i := range docs {
+				docs[i] = note(`"_id":%q,"_rev":"1-%032x",%s`, rand.Text(), i, attached)
+			}
+			var refused []object
+			g.as(0).call("POST", crowdPath(database)+"/_bulk_docs", slices.Concat([]byte(`{"new_edits":false,"docs":[`), bytes.Join(docs, []byte(",")), []byte("]}")), &refused)
+			expect(len(refused) == 0, "the push was refused: %v", refused)
+			peakMiB = procKiB(g.file("status"), "VmHWM") / 1024
+		}))
+		return peakMiB
+	})
+	b.add(figure{fmt.Sprintf("Resident memory at the peak of a push of %d MB, %s", b.attachmentMiB, kind), "MiB", peaks[0], noRules, peaks[1], atMost(2)})
+}
+
+// readWithoutRules compares an app that has no rules, in a deployment where another has, with one where none has.
+func (b *bench) readWithoutRules(kind storeKind) {
 	var loads []load
-	for _, side := range []*gate{g, plain} {
-		path := crowdPath("unruled")
-		if side == plain {
-			path = tenantPath(crowd)
-		}
+	for _, d := range []*benchStore{b.ruledDeployment(kind, ruleFiles{"ruled": nearlyAllRule}), b.deployment(kind, b.active)} {
+		g := d.startAnyApp()
 		var written docRef
-		side.as(0).call("POST", path, kilobyte, &written)
-		loads = append(loads, load{name: "couchgate", addr: side.addr, connections: 32, marker: "lorem",
-			requests: [][]byte{side.as(0).request("GET", path+"/"+written.ID, nil)}})
+		g.as(0).call("POST", crowdPath("plain"), kilobyte, &written)
+		loads = append(loads, load{name: "couchgate", addr: g.addr, connections: 32, marker: "lorem",
+			requests: [][]byte{g.as(0).request("GET", crowdPath("plain")+"/"+written.ID, nil)}})
 	}
 	results := b.race(loads...)
-	b.add(figure{"1 KB reads in an app without rules, " + string(g.kind), "/s", pluck(results[0], perSecond),
+	b.add(figure{"1 KB reads in an app without rules, " + string(kind), "/s", pluck(results[0], perSecond),
 		"no rules in any app", pluck(results[1], perSecond), atLeast(0.9)})
-}
-
-func (g *gate) pushUnderWriteRules() {
-	b, pushes := g.bench, 0
-	results := interleave(b, b.fewRounds(), []string{writeRuleApp, "unruled"}, func(database string) float64 {
-		pushes++ // Each push is another user's, into an empty database.
-		template := fmt.Appendf(nil, `{"author":%q,%s`, userID(pushes), kilobyte[1:])
-		path := "/t/" + string(personal(pushes)) + "/" + database
-		return float64(b.documents/2) / b.timePouchDB(g.as(pushes), path, b.documents/2, template, "push").Push
-	})
-	b.add(figure{fmt.Sprintf("PouchDB pushes %s documents under write rules, %s", count(b.documents/2), g.kind),
-		"documents/s", results[0], "no rules", results[1], atLeast(0.7)})
-}
-
-// fillWithReaders writes documents of 1 KB, of which each of the first users may read one in oneIn.
-func (g *gate) fillWithReaders(database string, documents int) {
-	const batch = 10 * oneIn
-	docs := make([]string, min(batch, documents))
-	for i := range docs {
-		docs[i] = fmt.Sprintf(`{"readers":[%q],%s`, userID(1+i%oneIn), kilobyte[1:])
-	}
-	body := []byte(`{"docs":[` + strings.Join(docs, ",") + `]}`)
-	// Straight into the store, or the writer's own copy would have to be filled as well.
-	g.as(0).call("GET", crowdPath(database), nil, nil)
-	for range documents / len(docs) {
-		g.asDevice(adminSub, 0).call("POST", g.storePath(crowd, database)+"/_bulk_docs", body, nil)
-	}
-}
-
-func (g *gate) storePath(tenant ident.TenantID, database string) string {
-	return "/__couchdb/" + url.PathEscape(couch.DatabaseName(g.settings.DBPrefix, tenant, database))
-}
-
-func (g *gate) pullUnderReadRule() {
-	b := g.bench
-	all, reader := 5*b.documents, 0
-	g.fillWithReaders("large", all)
-	g.fillWithReaders("small", all/10)
-	g.fillWithReaders("readable", all/oneIn)
-	type cost struct{ ms, kib float64 }
-	firstPull := func(database string, documents int) func() cost {
-		return func() cost {
-			reader++ // A user who has no copy yet.
-			before := g.allocatedKiB()
-			took := b.timePouchDB(g.as(reader), crowdPath(database), documents, nil, "pull").Pull
-			return cost{1000 * took, g.allocatedKiB() - before}
-		}
-	}
-	unruled := firstPull("readable", all/oneIn)
-	results := interleave(b, b.fewRounds(), []func() cost{
-		firstPull("large", all/oneIn), firstPull("small", all/10/oneIn),
-		func() cost {
-			scan := timed(func() {
-				g.asDevice(adminSub, 0).call("GET", g.storePath(crowd, "large")+"/_changes?include_docs=true", nil, nil)
-			})
-			return cost{ms: milliseconds(scan) + unruled().ms}
-		},
-	}, func(measure func() cost) cost { return measure() })
-
-	ms, kib := func(c cost) float64 { return c.ms }, func(c cost) float64 { return c.kib }
-	name, tenth := fmt.Sprintf("A first pull of %s among %s documents, %s", count(all/oneIn), count(all), g.kind), "a tenth of both"
-	b.add(figure{name, "ms", pluck(results[0], ms), "all changes with documents, and a pull without rules", pluck(results[2], ms), atMost(1.5)})
-	b.add(figure{name, "ms", pluck(results[0], ms), tenth, pluck(results[1], ms), atMost(aboutTenfold)})
-	b.add(figure{name + ": allocated", "KiB", pluck(results[0], kib), tenth, pluck(results[1], kib), atMost(aboutTenfold)})
-}
-
-// wakeUnderReadRule counts the store's requests for a write that few of the waiting users may read.
-func (g *gate) wakeUnderReadRule() {
-	b, path := g.bench, crowdPath("waited")
-	waiting, readers := b.active/2, 2
-	seats := make([]seat, waiting)
-	for i := range seats {
-		seats[i] = seat{g.as(1 + i), path}
-	}
-	write := func(readers ...ident.UserID) string {
-		id := rand.Text()
-		g.as(0).call("PUT", path+"/"+id, object{"readers": append([]ident.UserID{}, readers...)}, nil)
-		return id
-	}
-	write()
-	wait := func(s seat) func() []byte {
-		c := dial(s.at.addr)
-		b.cleanup(c.close)
-		resp := c.begin(s.at.request("GET", path+"/_changes?feed=longpoll&heartbeat=10000&since="+url.QueryEscape(s.sequence()), nil))
-		return func() []byte { return c.finish(resp) }
-	}
-	for _, s := range seats[readers:] {
-		wait(s)
-	}
-	// Each waiting feed also reads its database again every 30 s, and these began to wait within seconds of each other.
-	// So there are stretches with no such reads, and a write counts only if the store was idle before and after it.
-	requestsDuring := func(work func(), then time.Duration) float64 {
-		before := g.storeRequests()
-		work()
-		time.Sleep(then)
-		return g.storeRequests() - before
-	}
-	idle := func() bool { return requestsDuring(func() {}, 400*time.Millisecond) == 0 }
-	var costs samples
-	poll("the store has been idle around enough writes", func() bool {
-		first, second := wait(seats[0]), wait(seats[1])
-		poll("the store is idle", idle)
-		cost := requestsDuring(func() {
-			id := write(userID(1), userID(2))
-			expect(strings.Contains(string(first()), id) && strings.Contains(string(second()), id), "a reader did not hear of the write")
-		}, 1500*time.Millisecond)
-		if idle() {
-			costs = append(costs, cost)
-		}
-		return len(costs) == b.rounds
-	})
-	b.add(figure{work: fmt.Sprintf("Store requests for one write, with %d users waiting of whom %d may read it, %s", waiting, readers, g.kind),
-		ours: costs, target: atMost(20)})
 }

@@ -23,11 +23,29 @@ async function secondsToReplicate(from, to) {
   return (performance.now() - began) / 1000;
 }
 
-let push, pull;
+/** Sets a field in all documents. @param {PouchDB.Database} db @param {string} field */
+async function setInAll(db, field) {
+  const { rows } = await db.allDocs({ include_docs: true });
+  for (let i = 0; i < rows.length; i += 500) await db.bulkDocs(rows.slice(i, i + 500).map(({ doc }) => ({ ...doc, [field]: true })));
+}
+
+let push, edit, clash, merged, pull;
 if (job.directions.includes('push')) {
   const first = new PouchDB('first', { adapter: 'memory' });
-  await first.bulkDocs(Array.from({ length: job.documents }, (_, i) => ({ ...job.template, _id: `doc${i}` })));
+  const run = Date.now();
+  await first.bulkDocs(Array.from({ length: job.documents }, (_, i) => ({ ...job.template, _id: `doc${run}-${i}` })));
   push = await secondsToReplicate(first, remote);
+  if (job.directions.includes('edit')) {
+    await setInAll(first, 'edited');
+    edit = await secondsToReplicate(first, remote);
+  }
+  if (job.directions.includes('clash')) {
+    await setInAll(remote, 'theirs');
+    await setInAll(first, 'ours');
+    clash = await secondsToReplicate(first, remote);
+    const { rows } = await remote.allDocs({ include_docs: true });
+    merged = rows.filter(({ doc }) => doc && 'theirs' in doc && 'ours' in doc).length;
+  }
 }
 if (job.directions.includes('pull')) pull = await secondsToReplicate(remote, new PouchDB('second', { adapter: 'memory' }));
-console.log(JSON.stringify({ push, pull }));
+console.log(JSON.stringify({ push, edit, clash, merged, pull }));
