@@ -102,6 +102,7 @@ var databaseRules = map[endpoint][]databaseRule{
 	view:             {{querying, ident.Viewer, readDatabase}},
 	viewInfo:         {{fetching, ident.Viewer, readDatabase}},
 	refusedEdit:      {{[]string{http.MethodPost, http.MethodDelete}, ident.Viewer, UseRules}},
+	historyOf:        {{fetching, ident.Viewer, UseRules}, {posting, ident.Member, UseRules}, {[]string{http.MethodDelete}, ident.Owner, UseRules}},
 	oneIndex:         {{[]string{http.MethodPost, http.MethodDelete}, ident.Owner, WriteDatabase}},
 
 	"_all_docs":           {{querying, ident.Viewer, readDatabase}},
@@ -120,6 +121,11 @@ var databaseRules = map[endpoint][]databaseRule{
 	"_revs_diff":          {{posting, ident.Viewer, readDatabase}},
 	"_revs_limit":         {{fetching, ident.Viewer, readDatabase}},
 	"_view_cleanup":       {{posting, ident.Owner, readDatabase}},
+}
+
+// ChangesHistory reports whether a request restores or erases versions of a document.
+func (g DatabaseGrant) ChangesHistory(method string) bool {
+	return endpoint(g.Route) == historyOf && !slices.Contains(fetching, method)
 }
 
 // UseDatabase decides a request to a database. path is what follows the database's

@@ -22,6 +22,7 @@ const (
 	viewInfo         endpoint = "_design/:name/_info"
 	oneIndex         endpoint = "_index/:index"
 	refusedEdit      endpoint = "_refused/:id"
+	historyOf        endpoint = "_history/:id"
 	// unlisted is any path that has no rule.
 	unlisted endpoint = "*"
 )
@@ -100,6 +101,8 @@ func classifyNamed(parts []string) endpoint {
 		return endpoint(parts[0])
 	case parts[0] == "_refused" && len(parts) == 2:
 		return refusedEdit
+	case parts[0] == "_history" && len(parts) == 2:
+		return historyOf
 	case parts[0] == "_index" && len(parts) > 1:
 		return oneIndex
 	case len(parts) == 2 && (parts[0] == "_compact" || (parts[0] == "_all_docs" || parts[0] == "_design_docs") && parts[1] == "queries"):

@@ -14,7 +14,7 @@ const InspectorRole = ident.Member
 
 // inspected is what the console may reach in a tenant's database. Feeds and checkpoints are left
 // out, since looking as a member must not disturb that member's devices.
-var inspected = []endpoint{databaseItself, document, attachment, designDocument, designAttachment, "_all_docs", "_find", "_refused"}
+var inspected = []endpoint{databaseItself, document, attachment, designDocument, designAttachment, "_all_docs", "_find", "_refused", historyOf}
 
 // Inspection is what an allowed request under /__inspect does, for its audit line.
 type Inspection struct {
@@ -33,16 +33,19 @@ func InspectDatabase(caller *ident.Caller, asMember bool, method, path string) (
 	if err != nil {
 		return Inspection{}, err
 	}
-	target, inspection := endpoint(grant.Route), Inspection{Writes: grant.Action == WriteDatabase}
+	target, inspection := endpoint(grant.Route), Inspection{Writes: grant.Action == WriteDatabase || grant.ChangesHistory(method)}
 	switch {
 	case !slices.Contains(inspected, target) || grant.Action == RefuseCreation || method == "COPY":
-		return inspection, apierr.Forbidden("/__inspect/ serves documents, attachments, _all_docs, _find and _refused")
+		return inspection, apierr.Forbidden("/__inspect/ serves documents, attachments, _all_docs, _find, _history and _refused")
 	case asMember && inspection.Writes:
 		return inspection, apierr.Forbidden("a member's view is read-only; leave out the parameter \"as\" to write")
-	case !asMember && grant.Action == UseRules:
+	case !asMember && target == "_refused":
 		return inspection, apierr.BadRequest("refused edits are a member's: name one with the parameter \"as\"")
-	case target == document || target == attachment:
-		id, _, _ := strings.Cut(strings.TrimLeft(path, "/"), "/")
+	case target == document || target == attachment || target == historyOf:
+		id, rest, _ := strings.Cut(strings.TrimLeft(path, "/"), "/")
+		if target == historyOf {
+			id = strings.Trim(rest, "/")
+		}
 		inspection.Document, _ = url.QueryUnescape(id) // UseDatabase has refused a broken escape.
 	}
 	return inspection, nil

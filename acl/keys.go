@@ -2,6 +2,7 @@ package acl
 
 import (
 	"cmp"
+	"net/http"
 	"slices"
 
 	"couchgate/internal/ident"
@@ -122,13 +123,18 @@ func UseDatabaseWithKey(key *ident.Key, kind DatabaseKind, method, path string) 
 		}
 		return UseDatabase(kind, ident.Owner, method, path)
 	}
-	grant, err := UseDatabase(kind, KeyRole(key), method, path)
+	role := KeyRole(key)
+	if target, _, _ := classify(path); target == historyOf && role == ident.Member {
+		role = ident.Owner
+	}
+	grant, err := UseDatabase(kind, role, method, path)
 	if err != nil {
 		return DatabaseGrant{}, err
 	}
 	pushes := (grant.Action == WriteDatabase || grant.LocalID != "") && method != "COPY" ||
 		slices.Contains([]string{string(databaseItself), "_revs_diff", "_ensure_full_commit"}, grant.Route)
-	if pushes {
+	// Restoring copies what was stored, so like COPY it needs the right to read.
+	if pushes || grant.ChangesHistory(method) && method == http.MethodDelete {
 		return grant, nil
 	}
 	return grant, needPermission(key, dataRead)

@@ -1175,6 +1175,68 @@ paths:
                       properties: {id: {type: string}, rev: {type: string}, reason: {type: string}, at: {type: string, format: date-time}, doc: {type: object}}
         "403": {$ref: "#/components/responses/CouchError"}
         default: {$ref: "#/components/responses/CouchError"}
+  /t/{tenant}/{db}/_history/{id}:
+    parameters:
+      - {name: tenant, in: path, required: true, schema: {type: string}}
+      - {name: db, in: path, required: true, schema: {type: string}}
+      - {name: id, in: path, required: true, schema: {type: string}}
+    get:
+      tags: [client]
+      operationId: listVersions
+      summary: The versions of a document that the caller may read, the newest first, in an app with rules
+      security: [{token: []}]
+      parameters:
+        - {name: limit, in: query, schema: {type: integer, minimum: 1, maximum: 200, default: 50}}
+        - {name: before, in: query, description: "The last page's `next`.", schema: {type: string}}
+      responses:
+        "200":
+          description: A page. It has `next` if there are more.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [rows]
+                properties:
+                  next: {type: string}
+                  rows:
+                    type: array
+                    items:
+                      type: object
+                      required: [rev, changed, doc]
+                      properties:
+                        rev: {type: string}
+                        at: {type: string, format: date-time}
+                        by: {type: string}
+                        changed: {type: array, items: {type: string}, description: The fields that differ from the next row.}
+                        overwrote: {type: array, items: {type: string}, description: Where it replaced a change that its author had not seen.}
+                        deleted: {type: boolean}
+                        doc: {type: object}
+        "400": {$ref: "#/components/responses/CouchError"}
+        "403": {$ref: "#/components/responses/CouchError"}
+        "404": {$ref: "#/components/responses/CouchError"}
+        default: {$ref: "#/components/responses/CouchError"}
+    post:
+      tags: [client]
+      operationId: restoreVersion
+      summary: Write a version again, with its attachments, as an update of the last live one
+      security: [{token: []}]
+      requestBody: {required: true, content: {application/json: {schema: {type: object, required: [rev], properties: {rev: {type: string}}}}}}
+      responses:
+        "201": {description: The new revision., content: {application/json: {schema: {type: object, properties: {ok: {type: boolean}, id: {type: string}, rev: {type: string}}}}}}
+        "400": {$ref: "#/components/responses/CouchError"}
+        "403": {$ref: "#/components/responses/CouchError"}
+        "404": {$ref: "#/components/responses/CouchError"}
+        default: {$ref: "#/components/responses/CouchError"}
+    delete:
+      tags: [client]
+      operationId: eraseVersions
+      summary: Erase a document's earlier versions, as the owner or with `DATA_WRITE`
+      security: [{token: []}]
+      responses:
+        "200": {description: They are erased., content: {application/json: {schema: {type: object, properties: {ok: {type: boolean}, id: {type: string}}}}}}
+        "403": {$ref: "#/components/responses/CouchError"}
+        "404": {$ref: "#/components/responses/CouchError"}
+        default: {$ref: "#/components/responses/CouchError"}
   /t/{tenant}/{db}/_sign:
     post:
       tags: [client]

@@ -16,7 +16,9 @@ import (
 // serveOwnRoute serves the endpoints that rules add to CouchDB's.
 func (g *gatedRequest) serveOwnRoute() error {
 	serve := map[string]func() error{"_refused": g.listRefused, "_refused/:id": g.useRefused, "_select": g.selectSubset}[g.grant.Route]
-	if !isRuled(g.caller) {
+	if g.grant.Route == "_history/:id" {
+		serve = g.serveHistory
+	} else if !isRuled(g.caller) {
 		return serveWithoutRules(g.dbRequest)
 	}
 	return transfer.PublicError(g.withSource(serve))
@@ -26,6 +28,8 @@ func (g *gatedRequest) serveOwnRoute() error {
 func serveWithoutRules(dr *dbRequest) error {
 	if dr.grant.Route == "_refused" {
 		return writeJSON(dr.w, http.StatusOK, map[string]any{"rows": []any{}})
+	} else if dr.grant.Route == "_history/:id" {
+		return apierr.NotFound("only an app with a rules file keeps a history")
 	}
 	return errNoRules
 }

@@ -21,7 +21,7 @@ const (
 
 // compose makes the revision to store, and judges it. base is empty unless the edit has to be merged and its base was found.
 func (w *Writer) compose(p *proposal, base history.Version) {
-	p.deleted, p.author = p.Deleted, index.Author{By: w.key.User, At: w.now.UnixMilli()}
+	p.deleted, p.author = p.Deleted, index.Author{By: w.key.User, At: w.now.UnixMilli(), Created: len(p.leaves) == 0}
 	own, refusal := w.ownContent(p)
 	if p.content = own; refusal != nil {
 		p.refuse(refusal)
@@ -167,6 +167,11 @@ func (w *Writer) stampAndJudge(p *proposal, docs eval.Documents) {
 		return p.numbers[len(p.numbers)-1].Value
 	}
 	switch {
+	case p.RestoresOver != "":
+		// The version keeps its own creation stamps.
+		if p.content, p.denial = w.judge.Stamp(p.content, p.content, w.now, docs, next); p.denial == nil && w.ruled {
+			p.denial = w.judge.Write(p.RestoresOver, p.content, w.now, docs)
+		}
 	case !w.ruled:
 		if !p.Replicated && !p.deleted {
 			w.stampWhereMissing(p, old, docs, next)

@@ -63,7 +63,7 @@ func (g *Gate) Doubt() { g.doubted.Store(true) }
 
 // EraseReplaced erases replaced content from all that is kept beside the source.
 func (g *Gate) EraseReplaced(ctx context.Context) error {
-	return errors.Join(g.DeleteCopies(ctx), g.RewriteIndex(ctx))
+	return errors.Join(g.DeleteCopies(ctx), g.EraseHistory(ctx, ""), g.RewriteIndex(ctx))
 }
 
 // RewriteIndex leaves in the journal no value that a document or a reader has had before, and compacts it.

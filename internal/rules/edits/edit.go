@@ -40,6 +40,8 @@ type Edit struct {
 	Sent string
 	// HasLiveSibling says that a live leaf of the same document was pushed with it.
 	HasLiveSibling bool
+	// RestoresOver is set if the edit writes an earlier version again. It is the document's last live version.
+	RestoresOver string
 
 	// Refusal and StoredRev are the outcome. An edit that needed no write has neither.
 	Refusal   *apierr.Error
@@ -127,6 +129,17 @@ func checkID(id string) error {
 		return illegalID("Only reserved document ids may start with underscore.")
 	}
 	return nil
+}
+
+// Size is about how many bytes the fields and the files have.
+func (e *Edit) Size() (size int64) {
+	for _, field := range e.Fields {
+		size += int64(len(field.Name) + len(field.Value))
+	}
+	for _, f := range e.Files {
+		size += f.Length
+	}
+	return size
 }
 
 // IsLocal reports whether the edit is of a _local document.

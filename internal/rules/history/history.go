@@ -130,16 +130,16 @@ func (s Store) Find(ctx context.Context, wanted [][2]string) (map[[2]string]Vers
 	for i, name := range wanted {
 		keys[i] = versionID(name[0], name[1])
 	}
-	records, err := s.list(ctx, map[string]any{"keys": keys}, len(keys))
+	records, err := s.list(ctx, "&attachments=true", map[string]any{"keys": keys}, len(keys))
 	for _, r := range records {
 		found[[2]string{r.ID, r.Rev}] = r.Version
 	}
 	return found, err
 }
 
-// list reads the records of versions that a query of _all_docs names.
-func (s Store) list(ctx context.Context, query map[string]any, count int) (records []*record, err error) {
-	text, err := s.db.Fetch(ctx, http.MethodPost, "/_all_docs?include_docs=true&attachments=true", query, leaves.ReplyLimit(count))
+// list reads the records that a request to _all_docs names.
+func (s Store) list(ctx context.Context, query string, body any, count int) (records []*record, err error) {
+	text, err := s.db.Fetch(ctx, http.MethodPost, "/_all_docs?include_docs=true"+query, body, leaves.ReplyLimit(count))
 	if isMissing(err) {
 		return nil, nil
 	} else if err != nil {
@@ -156,6 +156,22 @@ func (s Store) list(ctx context.Context, query map[string]any, count int) (recor
 		}
 	}
 	return slices.Clip(records), err
+}
+
+// readLarge fills in the Doc of a version that was listed without its attachment.
+func (s Store) readLarge(ctx context.Context, r *record) error {
+	if !r.Attachments[contentName].Stub {
+		return nil
+	}
+	content, err := s.db.OpenAttachment(ctx, r.RecordID, "", contentName)
+	if isMissing(err) {
+		return nil // It has just been erased.
+	} else if err != nil {
+		return err
+	}
+	defer content.Close()
+	r.Doc, err = io.ReadAll(content)
+	return err
 }
 
 // KeepFile stores a file of a document under the digest of its content, unless it has it already. It stays for as long as a version kept now.

@@ -54,6 +54,8 @@ type Author struct {
 	By ident.UserID `json:"by,omitempty"`
 	// At is in milliseconds since 1970.
 	At int64 `json:"at,omitempty"`
+	// Created says that there was no document before.
+	Created bool `json:"created,omitempty"`
 	// Overwrote lists the fields in which that write replaced a change that its author had not seen.
 	Overwrote []string `json:"overwrote,omitempty"`
 }
