@@ -27,6 +27,7 @@ tags:
   - {name: teams, description: "Members, invitations and restoring."}
   - {name: back-end, description: "Events and queries over all tenants, for API keys alone."}
   - {name: tokens, description: The tokens that couchgate signs.}
+  - {name: providers, description: What identity providers call.}
   - {name: client, description: "What the client package is built on."}
   - {name: health, description: Probes.}
 
@@ -1000,6 +1001,18 @@ paths:
       responses:
         "200": {$ref: "#/components/responses/Token"}
         "400": {$ref: "#/components/responses/CouchError"}
+        default: {$ref: "#/components/responses/CouchError"}
+  /__provider/{issuer}:
+    parameters: [{name: issuer, in: path, required: true, description: The issuer's name., schema: {type: string}}]
+    post:
+      tags: [providers]
+      operationId: providerWebhook
+      summary: Take a webhook of Clerk or WorkOS, signed with the issuer's provider-webhook-secret
+      security: []
+      requestBody: {required: true, content: {application/json: {schema: {type: object}}}}
+      responses:
+        "200": {description: "The event is applied, or changes nothing.", content: {application/json: {schema: {type: object, properties: {ok: {type: boolean}}}}}}
+        "401": {$ref: "#/components/responses/CouchError"}
         default: {$ref: "#/components/responses/CouchError"}
   /__users/{userId}/device-keys:
     parameters: [{$ref: "#/components/parameters/UserId"}]

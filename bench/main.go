@@ -87,6 +87,7 @@ var rows = []row{
 	{"purge", false, (*bench).purgeRow},
 	{"gc", false, (*bench).gcRow},
 	{"growth", false, (*bench).growthRow},
+	{"sign-in", false, (*bench).signInRow},
 	{"virtual", false, (*bench).virtualRow},
 	{"backoffice", false, (*bench).backOfficeRow},
 	{"sign-in-password", false, (*bench).passwordSignInRow},

@@ -54,6 +54,9 @@ func (s *Service) SignIn(ctx context.Context, token *ident.Token, application fu
 		name := workspaceName(token, user)
 		bootstrapped, err = s.registry.CreatePersonalTenant(ident.WithCaller(ctx, caller), user, name, application())
 	}
+	if err == nil {
+		err = s.followOrganizations(ctx, caller, application)
+	}
 	return caller, bootstrapped, err
 }
 

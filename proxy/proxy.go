@@ -259,7 +259,7 @@ func (p *Proxy) authorize(dr *dbRequest) (acl.DatabaseKind, error) {
 	} else if err := p.resolveTenant(dr); err != nil {
 		return 0, err
 	}
-	if dr.grant, err = acl.UseDatabase(kind, dr.role, dr.r.Method, dr.subpath); err != nil {
+	if dr.grant, err = acl.UseDatabase(kind, acl.DatabaseRole(dr.tenant, dr.role), dr.r.Method, dr.subpath); err != nil {
 		return 0, err
 	}
 	if !shared && dr.urlTenant == "" && acl.GuardsCheckpoint(dr.grant.LocalID) {

@@ -67,6 +67,9 @@ func (m memberChange) check() (groups []string, err error) {
 
 func (t *tenantTable) listMembers(c echo.Context) error {
 	tenant, err := t.readFor(c, acl.ReadTenant)
+	if err == nil {
+		err = acl.SeeIntoOrganization(tenant.caller, tenant.ID)
+	}
 	if err != nil {
 		return err
 	}
@@ -159,6 +162,9 @@ func (t *tenantTable) removeMember(c echo.Context) error {
 	id, err := resolvedParam(c, "user", &userTable{t.Options})
 	if err != nil {
 		return err
+	}
+	if tenant, err := resolvedParam(c, "id", t); err == nil && ident.TenantID(tenant).IsOrganization() {
+		return t.removeFromOrganization(c, ident.UserID(id))
 	}
 	user, action := ident.UserID(id), acl.ManageMembership
 	if user == ident.CallerOf(ctx).User {

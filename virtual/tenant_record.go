@@ -31,10 +31,17 @@ func (r tenantRecord) standing() acl.Standing {
 }
 
 func (r tenantRecord) may(action acl.TenantAction) error {
-	if r.caller.Key != nil {
-		return acl.OnTenantWithKey(r.caller.Key, r.ID, r.standing(), action)
+	if err := acl.OnOrganization(r.caller, r.ID, action); err != nil {
+		return err
 	}
-	return acl.OnTenant(r.standing(), action)
+	standing := r.standing()
+	if r.caller.Key != nil {
+		return acl.OnTenantWithKey(r.caller.Key, r.ID, standing, action)
+	}
+	if action == acl.ExportTenant {
+		standing.Role = acl.DatabaseRole(r.ID, standing.Role)
+	}
+	return acl.OnTenant(standing, action)
 }
 
 func (r tenantRecord) restorable() bool {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -8,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"couchgate/internal/auth"
 	"couchgate/internal/config"
 	"couchgate/internal/ops/doctor"
 )
@@ -21,7 +23,8 @@ type doctorCommand struct {
 }
 
 func (c *doctorCommand) Run(ctx context.Context, out terminal) error {
-	if _, err := servedWebhooks(&c.Serve); err != nil {
+	_, err := servedWebhooks(&c.Serve)
+	if err = cmp.Or(err, auth.CheckOrganizations(c.Issuers)); err != nil {
 		return usageError{err}
 	}
 	return doctor.Run(ctx, doctor.Options{Settings: &c.Serve, Out: out.stdout, Token: func() (string, error) {

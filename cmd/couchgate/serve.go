@@ -1,12 +1,14 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"os"
 
 	"github.com/alecthomas/kong"
 
+	"couchgate/internal/auth"
 	"couchgate/internal/config"
 	"couchgate/internal/databases/catalog"
 	"couchgate/internal/events/webhooks"
@@ -19,7 +21,7 @@ type serveCommand struct {
 
 func (c *serveCommand) Run(ctx context.Context, out terminal, parsed *kong.Context) error {
 	hooks, err := servedWebhooks(&c.Serve)
-	if err != nil {
+	if err = cmp.Or(err, auth.CheckOrganizations(c.Issuers)); err != nil {
 		return usageError{err}
 	}
 	return server.Run(ctx, c.Serve, server.Options{

@@ -41,6 +41,8 @@ type Options struct {
 	ClockSkew time.Duration
 	// MaxTokenSize is in bytes. The default is 16 KiB.
 	MaxTokenSize int
+	// NormalGroups checks and sorts a member's groups. Only issuers with organisations need it.
+	NormalGroups func([]string) ([]string, error)
 	// Logger defaults to none.
 	Logger *slog.Logger
 	// Refused, if set, is called for each token that fails, with one of a fixed set of labels.
@@ -68,7 +70,7 @@ type verified struct {
 
 // New checks the options. It contacts no provider, so one that is down cannot stop a start.
 func New(options Options) (*Authority, error) {
-	if err := config.CheckIssuers(options.Issuers); err != nil {
+	if err := cmp.Or(config.CheckIssuers(options.Issuers), CheckOrganizations(options.Issuers)); err != nil {
 		return nil, err
 	}
 	if options.Dev && len(options.DevKey) == 0 {

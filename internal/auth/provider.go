@@ -7,6 +7,7 @@ import (
 
 	"github.com/lestrrat-go/jwx/v2/jwa"
 
+	"couchgate/internal/auth/organizations"
 	"couchgate/internal/config"
 	"couchgate/internal/ident"
 )
@@ -19,6 +20,9 @@ type provider struct {
 	// reserved holds the other issuers' id prefixes, if this one has none.
 	reserved []string
 	required []config.RequiredClaim
+	// readOrganizations is nil if the issuer has none.
+	readOrganizations organizations.Reader
+	normalGroups      func([]string) ([]string, error)
 }
 
 func newProvider(issuer config.Issuer, options Options) *provider {
@@ -32,6 +36,10 @@ func newProvider(issuer config.Issuer, options Options) *provider {
 	for _, text := range issuer.RequiredClaims {
 		required, _ := config.ParseRequiredClaim(text) // CheckIssuers has passed it.
 		p.required = append(p.required, required)
+	}
+	if issuer.Organizations != "" {
+		p.readOrganizations, _ = organizations.NewReader(issuer.Organizations) // CheckOrganizations has passed it.
+		p.normalGroups = options.NormalGroups
 	}
 	for _, other := range options.Issuers {
 		if issuer.IDPrefix == "" && other.IDPrefix != "" {
@@ -80,11 +88,19 @@ func (p *provider) read(c claims) (*ident.Token, *refusal) {
 	if refused != nil {
 		return nil, refused
 	}
-	if slices.ContainsFunc(p.reserved, func(prefix string) bool { return strings.HasPrefix(token.Sub, prefix) }) {
+	if p.isReserved(token.Sub) {
 		return nil, refuse(badSubject, "the token's subject (sub) starts with the id prefix of another issuer")
 	}
 	token.Issuer, token.ProviderSub, token.UserPool = p.Name, token.Sub[len(p.IDPrefix):], c.userPool()
+	var err error
+	if token.Organizations, err = p.organizationsIn(c); err != nil {
+		return nil, refuse(badOrganizations, "the token's organizations cannot be read (--organizations): %.300v", err)
+	}
 	return token, nil
+}
+
+func (p *provider) isReserved(id string) bool {
+	return slices.ContainsFunc(p.reserved, func(prefix string) bool { return strings.HasPrefix(id, prefix) })
 }
 
 func (p *provider) acceptsAudience(c claims) bool {

@@ -28,6 +28,7 @@ const (
 	boundToKey       label = "bound_to_key"
 	missingClaim     label = "required_claim"
 	badSubject       label = "subject"
+	badOrganizations label = "organizations"
 	pendingSession   label = "pending_session"
 	keysUnavailable  label = "keys_unavailable"
 	storeUnavailable label = "store_unavailable"

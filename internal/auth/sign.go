@@ -22,6 +22,11 @@ func (o *ownIssuer) read(c claims) (*ident.Token, *refusal) {
 		return nil, refused
 	}
 	c.get("epoch", &token.Epoch)
+	var opened []ident.TenantID
+	c.get("organizations", &opened)
+	for _, tenant := range opened {
+		token.Organizations = append(token.Organizations, ident.Organization{Tenant: tenant})
+	}
 	token.Dev, token.Session = o.dev, c.flag("session")
 	token.Admin = token.Dev && c.flag("admin")
 	return token, nil
@@ -62,6 +67,13 @@ func (a *Authority) Sign(ctx context.Context, token ident.Token) (string, error)
 	}
 	if token.Session {
 		builder.Claim("session", true)
+	}
+	var opened []ident.TenantID
+	for _, o := range token.Organizations {
+		opened = append(opened, o.Tenant)
+	}
+	if opened != nil {
+		builder.Claim("organizations", opened)
 	}
 	if token.Dev && token.Admin {
 		builder.Claim("admin", true)

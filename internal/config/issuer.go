@@ -19,6 +19,9 @@ const minSecretBytes = 32
 // DiscoveryPath follows an issuer's URL in OIDC discovery.
 const DiscoveryPath = "/.well-known/openid-configuration"
 
+// minWebhookSecretBytes is less than any provider's, and keeps out a secret that was cut short.
+const minWebhookSecretBytes = 16
+
 // AnyAudience, among an issuer's audiences, allows every one.
 const AnyAudience = "*"
 
@@ -46,6 +49,10 @@ type Issuer struct {
 	RequiredClaims []string
 	// IDPrefix goes before each subject. At most one issuer has none.
 	IDPrefix string
+	// Organizations says how its tokens name organisations: a preset, a CEL expression, or empty for not at all.
+	Organizations string
+	// WebhookSecret verifies its webhooks.
+	WebhookSecret string
 }
 
 // CheckIssuers returns the first reason why these issuers cannot be trusted together.
@@ -84,6 +91,8 @@ func (i Issuer) check() error {
 		return errors.New("an audience or authorized party is empty")
 	case i.IDPrefix != "" && !idPrefixPattern.MatchString(i.IDPrefix):
 		return fmt.Errorf(`its id prefix %q must be 2 to 32 letters, digits and . _ -, ending in one of : | . _ - (such as "corp:")`, i.IDPrefix)
+	case i.WebhookSecret != "" && len(i.WebhookSecret) < minWebhookSecretBytes:
+		return errors.New("its provider-webhook-secret is too short: copy it whole from the provider")
 	}
 	for _, text := range i.RequiredClaims {
 		if _, err := ParseRequiredClaim(text); err != nil {

@@ -19,13 +19,14 @@ func (c *Serve) gatherIssuers(from *sources) error {
 	if c.IssuerURL != "" {
 		c.Issuers = append(c.Issuers, Issuer{
 			Name: c.IssuerName, URL: c.IssuerURL, JWKSURL: c.JWKSURL, Secret: c.JWTSecret,
+			Organizations: c.Organizations, WebhookSecret: c.ProviderWebhookSecret,
 			Audiences: trimmedUnique(c.Audiences), AuthorizedParties: trimmedUnique(c.AuthorizedParties), RequiredClaims: trimmedUnique(c.RequiredClaims),
 		})
 		if err := CheckIssuers(c.Issuers); err != nil {
 			return from.bad("issuer", "%v", err)
 		}
 	}
-	for _, flag := range []string{"jwks-url", "jwt-secret", "audience", "authorized-party", "require-claim", "issuer-name"} {
+	for _, flag := range []string{"jwks-url", "jwt-secret", "audience", "authorized-party", "require-claim", "issuer-name", "organizations", "provider-webhook-secret"} {
 		if c.IssuerURL == "" && from.origins[flag].rank != byDefault {
 			return from.bad(flag, "this refines --issuer, which is not set; set that to the iss claim of the tokens")
 		}
@@ -55,6 +56,7 @@ func (f *file) issuer(node *yaml.Node) (issuer Issuer, err error) {
 	singles := map[string]*string{
 		"name": &issuer.Name, "url": &issuer.URL, "jwks-url": &issuer.JWKSURL,
 		"jwt-secret": &issuer.Secret, "id-prefix": &issuer.IDPrefix,
+		"organizations": &issuer.Organizations, "provider-webhook-secret": &issuer.WebhookSecret,
 	}
 	lists := map[string]*[]string{
 		"audience": &issuer.Audiences, "authorized-party": &issuer.AuthorizedParties, "require-claim": &issuer.RequiredClaims,

@@ -73,13 +73,15 @@ type Serve struct {
 
 // IssuerFlags describe one provider. Read [Serve.Issuers] instead.
 type IssuerFlags struct {
-	IssuerURL         string   `name:"issuer" group:"Sign-in" placeholder:"URL" help:"Trust this identity provider, found by OIDC discovery."`
-	IssuerName        string   `group:"Sign-in" default:"default" help:"The name under which its users are stored. Keep it when the URL changes."`
-	JWKSURL           string   `name:"jwks-url" group:"Sign-in" placeholder:"URL" help:"Its keys, in place of discovery."`
-	JWTSecret         string   `name:"jwt-secret" group:"Sign-in" secret:"" placeholder:"SECRET" help:"Its HS256 secret."`
-	Audiences         []string `name:"audience" group:"Sign-in" narrows:"" placeholder:"AUD" help:"Accept only tokens for one of these audiences. * allows any."`
-	AuthorizedParties []string `name:"authorized-party" group:"Sign-in" narrows:"" placeholder:"AZP" help:"Refuse tokens made for any other party."`
-	RequiredClaims    []string `name:"require-claim" group:"Sign-in" narrows:"" placeholder:"NAME[=VALUE]" help:"Refuse tokens without this claim, or without this value in it."`
+	IssuerURL             string   `name:"issuer" group:"Sign-in" placeholder:"URL" help:"Trust this identity provider, found by OIDC discovery."`
+	IssuerName            string   `group:"Sign-in" default:"default" help:"The name under which its users are stored. Keep it when the URL changes."`
+	JWKSURL               string   `name:"jwks-url" group:"Sign-in" placeholder:"URL" help:"Its keys, in place of discovery."`
+	JWTSecret             string   `name:"jwt-secret" group:"Sign-in" secret:"" placeholder:"SECRET" help:"Its HS256 secret."`
+	Audiences             []string `name:"audience" group:"Sign-in" narrows:"" placeholder:"AUD" help:"Accept only tokens for one of these audiences. * allows any."`
+	AuthorizedParties     []string `name:"authorized-party" group:"Sign-in" narrows:"" placeholder:"AZP" help:"Refuse tokens made for any other party."`
+	RequiredClaims        []string `name:"require-claim" group:"Sign-in" narrows:"" placeholder:"NAME[=VALUE]" help:"Refuse tokens without this claim, or without this value in it."`
+	Organizations         string   `group:"Sign-in" placeholder:"PRESET|CEL" help:"Make a tenant of each organization that its tokens name: clerk, auth0, workos, keycloak, or a CEL expression."`
+	ProviderWebhookSecret string   `group:"Sign-in" secret:"" placeholder:"SECRET" help:"Take Clerk's or WorkOS's webhooks at /__provider/{issuer name}."`
 }
 
 // Limits bound what one client can ask for. Each must be at least 1, unless its help says what 0 means.

@@ -15,6 +15,7 @@ import (
 func AuthOptions(settings *config.Serve) auth.Options {
 	return auth.Options{
 		Issuers: settings.Issuers, Dev: settings.Dev, ClockSkew: settings.ClockSkew, MaxTokenSize: int(settings.MaxTokenSize),
+		NormalGroups: registry.NormalGroups,
 	}
 }
 

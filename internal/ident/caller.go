@@ -21,6 +21,8 @@ type Token struct {
 	EmailVerified bool
 	// ActiveTenant is the active_tenant_id claim, in virtual or internal form. It grants nothing.
 	ActiveTenant string
+	// Organizations are the only ones that the token opens.
+	Organizations []Organization `json:",omitempty"`
 	// Dev marks a token that only a run with --dev accepts. Only such a token can set Admin.
 	Dev   bool
 	Admin bool

@@ -37,6 +37,9 @@ func mergeUsers(winner, loser *User) {
 		return // An alias only points to another user, and has no fields to merge.
 	}
 	mergeDeviceKeys(winner, loser)
+	if loser.Ban.At > winner.Ban.At {
+		winner.Ban = loser.Ban
+	}
 	epoch := max(winner.Credentials.TokenEpoch, loser.Credentials.TokenEpoch)
 	mergeFields(&winner.Entity, &loser.Entity, userFields(), winner, loser)
 	winner.Credentials.TokenEpoch = epoch
@@ -76,10 +79,11 @@ func tenantFields() []mergedField[Tenant] {
 
 func mergeTenants(winner, loser *Tenant) {
 	// Different salts mean that two users each created a team under one id. Neither may end up in the other's team, so
-	// the loser is dropped.
-	if winner.History.Salt != loser.History.Salt {
+	// the loser is dropped. An organisation is the same one, whoever's token made it.
+	if winner.History.Salt != loser.History.Salt && !winner.ID.IsOrganization() {
 		return
 	}
+	all := slices.Concat(winner.Members, loser.Members)
 	owners := []ident.UserID{winner.Owner, loser.Owner}
 	mergeFields(&winner.Entity, &loser.Entity, tenantFields(), winner, loser)
 	used := mergeMembers(winner, loser)
@@ -94,8 +98,11 @@ func mergeTenants(winner, loser *Tenant) {
 		return seen
 	})
 
+	if winner.ID.IsOrganization() {
+		mergeOrganization(winner, loser, all)
+	}
 	// The new owner may have been removed on the other side.
-	if winner.member(winner.Owner) == nil && len(winner.Members) > 0 {
+	if !winner.ID.IsOrganization() && winner.member(winner.Owner) == nil && len(winner.Members) > 0 {
 		owners = append(owners, winner.Members[0].User)
 		winner.SetOwner(owners[slices.IndexFunc(owners, func(u ident.UserID) bool { return winner.member(u) != nil })])
 	}

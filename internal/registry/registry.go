@@ -15,6 +15,7 @@ import (
 	"github.com/go-kivik/kivik/v4"
 
 	"couchgate/acl/rules"
+	"couchgate/internal/cache"
 	"couchgate/internal/ident"
 	"couchgate/internal/registry/records"
 )
@@ -55,6 +56,8 @@ type Registry struct {
 	deployments *records.Table[deployment, *deployment]
 	seen        seenNotes
 	syncs       syncNotes
+	// newestTokens says when the newest token that this instance has seen of an organisation's member was issued.
+	newestTokens *cache.Cache[memberKey, int64]
 	// ownRules are those that this instance started with, or nil without --rules.
 	ownRules *map[string]rules.Source
 
@@ -82,6 +85,7 @@ func Open(ctx context.Context, store *kivik.DB, options Options) (*Registry, err
 		locals:   newBoundedLocals[LocalDoc](db, "local", maxLocalDocs),
 		bindings: newBoundedLocals[binding](db, "checkpoint", maxCheckpoints),
 	}
+	r.newestTokens = cache.New[memberKey, int64](newestTokensKept)
 	r.deployments = records.NewTable(db, "deployment", mergeDeployments)
 	r.syncs.byUser = map[ident.UserID]*[]DeviceSync{}
 	r.seen.noted, r.seen.unwritten = map[seenBy]bool{}, map[ident.UserID]*Seen{}

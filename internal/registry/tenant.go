@@ -33,6 +33,8 @@ type Tenant struct {
 	MaxSize *int64 `json:"maxSize,omitempty"`
 	// Purged marks what is left of an erased tenant: its id, which is never used again, and its history.
 	Purged bool `json:"purged,omitempty"`
+	// FromProvider is empty unless the tenant is an organisation, which has no Owner.
+	FromProvider
 
 	large *largeTeam
 }
@@ -50,6 +52,8 @@ type Member struct {
 	// Groups is sorted. Change it with Tenant.SetGroups.
 	Groups        []string       `json:"groups,omitempty"`
 	GroupRemovals []groupRemoval `json:"groupRemovals,omitempty"`
+	// TokenAt is when the token that last changed an organisation's member was issued, in Unix milliseconds.
+	TokenAt int64 `json:"tokenAt,omitempty"`
 }
 
 func (t *Tenant) member(user ident.UserID) *Member {
@@ -139,6 +143,7 @@ func (t *Tenant) Purge() {
 		t.History.ForgetContent()
 	}
 	t.Purged, t.Name, t.Metadata, t.Members, t.Invitations, t.Ended, t.Departures = true, "", "", nil, nil, nil, nil
+	t.FromProvider = FromProvider{}
 }
 
 func (t *Tenant) markEnded(id string) {

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"couchgate/acl"
 	"couchgate/internal/ident"
 	"couchgate/internal/protocol/apierr"
 	"couchgate/internal/registry/audit"
@@ -47,12 +48,16 @@ func (r *Registry) ResolveTenant(ctx context.Context, given string) (ident.Tenan
 
 // RoleOf returns the caller's role in a tenant. It is empty if they have none, if the user is suspended or
 // deleted, or if the tenant is deleted. If the token or key has been revoked since the request began, the error is a 401.
+// For an organisation that the token does not name, it is a 403.
 func (r *Registry) RoleOf(ctx context.Context, caller *ident.Caller, id ident.TenantID) (ident.Role, error) {
 	if caller.Key != nil {
 		if role, err := roleOfKey(ctx, caller.Key, id, r.apiKeys().Get, r.tenants.Get); !isRefusal(role, err) {
 			return role, err
 		}
 		return roleOfKey(ctx, caller.Key, id, r.apiKeys().Fresh, r.tenants.Fresh)
+	}
+	if err := acl.OpenOrganization(caller.Token, id); err != nil {
+		return "", err
 	}
 	role, err := r.roleOf(ctx, caller, id, r.users.Get, r.tenants.Get)
 	if !isRefusal(role, err) {
@@ -72,6 +77,9 @@ type reader[T any] func(ctx context.Context, key string) (*T, error)
 func (r *Registry) roleOf(ctx context.Context, caller *ident.Caller, id ident.TenantID, users reader[User], tenants reader[Tenant]) (ident.Role, error) {
 	tenant, err := tenants(ctx, string(id))
 	role := tenant.Access(caller.User).Role
+	if role == "" && tenant != nil && id.IsOrganization() && tenant.removedAt(caller.User) == 0 && r.isFull(tenant) {
+		return "", tooManyMembers(r.options.Limits.Members)
+	}
 	if err != nil || role == "" {
 		return "", err
 	}

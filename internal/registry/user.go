@@ -30,6 +30,7 @@ type User struct {
 	BackOffice      BackOffice         `json:"backOffice,omitzero"`
 	// SuspendedAt is set while the user may not sign in. Unlike a deletion, that takes nothing else from them.
 	SuspendedAt time.Time `json:"suspendedAt,omitzero"`
+	Ban         Ban       `json:"ban,omitzero"`
 	// Purged marks what is left of an erased user: ids, which are never used again. PurgeUnfinished keeps
 	// them in the lists until the last step is done, so that an administrator can find them to repeat it.
 	Purged          bool `json:"purged,omitempty"`

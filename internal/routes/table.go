@@ -18,6 +18,8 @@ var Server = []Route{
 	{"GET HEAD", "/openapi.yaml", Public, "contract"},
 	{"POST", "/__bootstrap", SignedIn, "reportBootstrap"},
 	{"POST", "/__token", SignedIn, "exchangeToken"},
+	// The body is signed.
+	{"POST", "/__provider/:issuer", Public, "providerWebhook"},
 
 	{"POST", "/__users/:id/device-keys", SignedIn, "createDeviceKey"},
 	{"GET", "/__users/:id/device-keys", SignedIn, "listDeviceKeys"},

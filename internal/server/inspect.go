@@ -82,6 +82,7 @@ func (a *app) memberCaller(ctx context.Context, named string, tenant ident.Tenan
 		return nil, cmp.Or(err, error(errNoMember))
 	}
 	caller := &ident.Caller{User: id, PersonalTenant: user.PersonalTenant, Token: &ident.Token{Epoch: user.Credentials.TokenEpoch}}
+	caller.Token.Organizations = []ident.Organization{{Tenant: tenant}}
 	role, err := a.backend.Registry.RoleOf(ctx, caller, tenant)
 	if err == nil && role == "" {
 		err = errNoMember

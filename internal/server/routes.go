@@ -20,6 +20,7 @@ func (a *app) routes(e *echo.Echo) {
 		"contract":         contract,
 		"reportBootstrap":  a.reportBootstrap,
 		"exchangeToken":    a.exchangeToken,
+		"providerWebhook":  a.providerWebhook,
 		"createDeviceKey":  a.forOwnUser(a.createDeviceKey),
 		"listDeviceKeys":   a.listDeviceKeys,
 		"revokeDeviceKey":  a.revokeDeviceKey,

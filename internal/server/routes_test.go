@@ -18,7 +18,7 @@ import (
 )
 
 // public is every route that may answer without credentials.
-var public = regexp.MustCompile(`^(/|/t/:tenant/?|/_up|/health|/login|(/t/:tenant)?/_session|/openapi\.yaml|/\.well-known/jwks\.json|/__client/couchgate\.js|/__attachment|/__dev/.*|/__(demo|console)(/.*)?)$`)
+var public = regexp.MustCompile(`^(/|/t/:tenant/?|/_up|/health|/login|(/t/:tenant)?/_session|/openapi\.yaml|/\.well-known/jwks\.json|/__client/couchgate\.js|/__attachment|/__provider/:issuer|/__dev/.*|/__(demo|console)(/.*)?)$`)
 
 // unguarded lists the routes that answer a request without credentials, and are not public.
 func unguarded(e *echo.Echo) (open []string) {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"net/http"
 	"strings"
 
 	"couchgate/acl"
@@ -36,6 +37,7 @@ var remedies = map[string]string{
 	"bound_to_key":      "Turn off DPoP or certificate binding for this app at the provider.",
 	"required_claim":    "Use a signed-in user's token. If this is one, check --require-claim.",
 	"subject":           "Use a signed-in user's token, and check what the provider puts into sub.",
+	"organizations":     "Check --organizations against the token's claims. In an expression, test for an optional one with has(claims.NAME).",
 	"pending_session":   "Have the user finish signing in.",
 	"store_unavailable": fixStore,
 	"keys_unavailable":  "Make the provider's keys reachable from here.",
@@ -61,6 +63,9 @@ func (d *doctor) checkToken(ctx context.Context, raw string, found registryState
 		return
 	}
 	token, err := authority.Verify(ctx, "Bearer "+raw)
+	if err == nil {
+		d.showOrganizations(token)
+	}
 	switch {
 	case err != nil:
 		d.refused(cmp.Or(remedies[label], "Give the whole JWT that the app sends, and check what the provider puts into it."), err)
@@ -98,6 +103,21 @@ func (d *doctor) showClaims(raw string) {
 	}
 	if len(shown) > 0 {
 		d.print("", tokenArea, "", "claims %s", []any{strings.Join(shown, " ")})
+	}
+}
+
+func (d *doctor) showOrganizations(token *ident.Token) {
+	for _, o := range token.Organizations {
+		if o.Role == "" {
+			d.ok(tokenArea, "names the organization %s", o.Tenant)
+		} else {
+			d.ok(tokenArea, "names the organization %s, as %s, with the groups %q", o.Tenant, o.Role, o.Groups)
+		}
+	}
+	for _, issuer := range d.settings.Issuers {
+		if issuer.Name == token.Issuer && issuer.Organizations != "" && len(token.Organizations) == 0 {
+			d.warn(tokenArea, "Have the user choose one at the provider, and check --organizations.", "names no organization")
+		}
 	}
 }
 
@@ -182,13 +202,14 @@ func (d *doctor) checkTenant(ctx context.Context, caller *ident.Caller, stored i
 	if err != nil {
 		return err
 	}
-	role, err := found.RoleOf(ctx, caller, tenant)
-	if err != nil {
-		return err
+	role, refusal := found.RoleOf(ctx, caller, tenant)
+	if refusal == nil {
+		refusal = acl.CheckDatabaseAccess(role)
+	} else if !apierr.HasStatus(refusal, http.StatusForbidden) {
+		return refusal
 	}
-	refusal := acl.CheckDatabaseAccess(role)
 	if claim == "" {
-		if role == "" {
+		if role == "" && caller.Token.Opens(tenant) {
 			stored = caller.PersonalTenant // The user's next request would store this.
 		}
 		role = ident.Owner

@@ -80,6 +80,13 @@ func (s *Service) Sign(c echo.Context) error {
 	}
 	g := grant{Path: strings.TrimSuffix(r.URL.EscapedPath(), "/_sign") + subpath, Expires: time.Now().Add(ttl), Token: *caller.Token}
 	g.Token.Name, g.Token.GivenName, g.Token.Email, g.Token.EmailVerified = "", "", "", false
+	// The URL keeps only the organisation that it leads to, and no role that it could bring back.
+	g.Token.Organizations = nil
+	for _, o := range caller.Token.Organizations {
+		if strings.HasPrefix(r.URL.Path, "/t/"+string(o.Tenant)+"/") || strings.HasPrefix(r.URL.Path, "/t/"+string(o.Tenant[len(ident.TenantPrefix):])+"/") {
+			g.Token.Organizations = append(g.Token.Organizations, ident.Organization{Tenant: o.Tenant})
+		}
+	}
 
 	probe, err := subrequest.New(r.Context(), r, http.MethodHead, g.Path, "")
 	if err != nil {

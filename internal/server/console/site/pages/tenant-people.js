@@ -5,6 +5,7 @@ import { h } from '../parts/dom.js';
 import { date } from '../parts/format.js';
 import { chosenPerson, personField } from '../parts/person.js';
 import { actor, badge, button, card, entity, loaded, note, soft, table } from '../parts/widgets.js';
+import { isOrganization } from './tenants.js';
 
 /** @typedef {import('../api.js').Tenant} Tenant */
 /** @typedef {{ userId: string, name: string, role: string, groups?: string[], joinedAt: string, etag: string }} Member */
@@ -36,6 +37,12 @@ export function members(tenant, reload) {
   function controls({ userId, name, role, groups, etag }) {
     const who = name || userId;
     const asShown = { ifMatch: etag };
+    const remove = (/** @type {string} */ more) => button('Remove', () => ask({
+      title: `Remove ${who}?`, action: 'Remove', danger: true, done: 'Member removed.', reload,
+      content: h('p', {}, 'Their sync with this tenant ends at once. What they wrote stays.', more),
+      submit: () => call('DELETE', memberPath(userId), undefined, asShown),
+    }), 'small danger', who);
+    if (isOrganization(tenant)) return remove(' Remove them at the identity provider too, or their next token brings them back.');
     const editGroups = button('Groups', () => ask({
       title: `Groups of ${who}`, content: groupsField(groups), action: 'Save', done: 'Groups saved.', reload,
       submit: (values) => call('PUT', memberPath(userId), { groups: listOf(values, 'groups') }, asShown),
@@ -51,18 +58,14 @@ export function members(tenant, reload) {
         content: h('p', {}, 'They become the owner, and the present owner stays as an admin.'),
         submit: () => call('POST', path`/__tenants/${tenant.id}/transfer?rev=${tenant.rev}`, { userId }).catch(tenantChanged),
       }), 'small', `to ${who}`),
-      button('Remove', () => ask({
-        title: `Remove ${who}?`, action: 'Remove', danger: true, done: 'Member removed.', reload,
-        content: h('p', {}, 'Their sync with this tenant ends at once. What they wrote stays.'),
-        submit: () => call('DELETE', memberPath(userId), undefined, asShown),
-      }), 'small danger', who),
+      remove(''),
     ];
   }
 
   const list = loaded(async () => {
     /** @type {Member[]} */
     const all = await call('GET', path`/__tenants/${tenant.id}/members`);
-    return all.length === 0 ? note('None, since deleted users are not listed.') : table(all, [
+    return all.length === 0 ? note('None. Deleted users are not listed.') : table(all, [
       ['Member', ({ userId, name }) => entity('users', userId, name)],
       ['Role', ({ role }) => badge(role, role === 'owner' ? 'warn' : '')],
       ['Groups', groupBadges],
@@ -76,6 +79,7 @@ export function members(tenant, reload) {
     content: [personField('Person'), roleField()],
     submit: (values) => call('PUT', memberPath(chosenPerson(values)), { role: values.get('role') }, { ifNew: true }),
   });
+  if (isOrganization(tenant)) return card('Members', h('div', 'stack', note('The identity provider decides who belongs. Each is listed from their first request.'), list.element));
   return card('Members', list.element, !tenant.personal && button('Add member', add, 'small'));
 }
 

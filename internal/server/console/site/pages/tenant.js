@@ -8,7 +8,7 @@ import { auditLink, button, card, code, facts, heading, json, link, loaded, note
 import { databasePage } from './database.js';
 import { usageCard } from './storage.js';
 import { invitations, members, tenantChanged } from './tenant-people.js';
-import { kindOf } from './tenants.js';
+import { isOrganization, kindOf } from './tenants.js';
 
 /** @typedef {import('../api.js').Tenant} Tenant */
 
@@ -27,7 +27,7 @@ export function tenantPage(visit) {
       tenant.deletedAt && notice('bad', 'Deleted on ', date(tenant.deletedAt), '. Its members and databases are kept, out of reach, until it is restored or purged.'),
       h('div', 'columns', h('div', 'stack', databases(tenant), !tenant.deleted && usageCard(tenant)), details(tenant)),
       !tenant.deleted && members(tenant, reload),
-      !tenant.deleted && !tenant.personal && invitations(tenant),
+      !tenant.deleted && !tenant.personal && !isOrganization(tenant) && invitations(tenant),
     ];
   }, heading('Tenant', { back, about: code(id) })).element;
 }
@@ -84,7 +84,7 @@ function purge(tenant, reload) {
 function details(tenant) {
   return card('Details', facts([
     ['Id', code(tenant.id)],
-    ['Owner', link('users', tenant.ownerId, tenant.ownerName)],
+    ['Owner', tenant.ownerId && link('users', tenant.ownerId, tenant.ownerName)],
     ['App', tenant.applicationId],
     ['Created', date(tenant.createdAt)],
     ['Metadata', Object.keys(tenant.metadata).length > 0 && json(tenant.metadata)],

@@ -9,8 +9,11 @@ import { badge, button, entity, heading, link, table } from '../parts/widgets.js
 
 /** @typedef {import('../api.js').Tenant} Tenant */
 
-/** @param {{ personal: boolean, deleted: boolean }} tenant */
-export const kindOf = (tenant) => [tenant.personal ? badge('Personal') : badge('Team', 'good'), tenant.deleted && badge('Deleted', 'bad')];
+/** @param {{ id: string, personal: boolean }} tenant */
+export const isOrganization = ({ id, personal }) => !personal && id.startsWith('tenant_org:');
+
+/** @param {{ id: string, personal: boolean, deleted: boolean }} tenant */
+export const kindOf = (tenant) => [tenant.personal ? badge('Personal') : badge(isOrganization(tenant) ? 'Organization' : 'Team', 'good'), tenant.deleted && badge('Deleted', 'bad')];
 
 /** @type {import('../main.js').Page} */
 export function tenantsPage(visit) {
@@ -23,7 +26,7 @@ export function tenantsPage(visit) {
       draw: (/** @type {Tenant[]} */ tenants) => table(tenants, [
         ['Tenant', (tenant) => entity('tenants', tenant.id, tenant.name)],
         ['Kind', (tenant) => h('span', 'badges', kindOf(tenant))],
-        ['Owner', (tenant) => link('users', tenant.ownerId, tenant.ownerName)],
+        ['Owner', (tenant) => tenant.ownerId && link('users', tenant.ownerId, tenant.ownerName)],
         ['Members', (tenant) => number(tenant.memberCount), 'numeric'],
         ['Created', (tenant) => date(tenant.createdAt)],
       ]),

@@ -1,0 +1,52 @@
+package main
+
+import (
+	"fmt"
+
+	"couchgate/internal/ident"
+)
+
+// signInWay is one way for a user to sign a request. Each reads the document "doc" of a tenant that they belong to.
+type signInWay struct {
+	name string
+	// flags are what the server needs for it.
+	flags  []string
+	signIn func(g *gate, user int) (endpoint, ident.TenantID)
+}
+
+// signInWays begins with the baseline.
+var signInWays = []signInWay{
+	{"a plain token", nil, func(g *gate, user int) (endpoint, ident.TenantID) { return g.as(user), personal(user) }},
+	{"an organization's token", []string{"--organizations", "clerk"}, func(g *gate, user int) (endpoint, ident.TenantID) {
+		id := "org_" + sub(user)
+		token := g.bench.issuer.Token(sub(user), object{"v": 2, "o": object{"id": id, "slg": sub(user), "rol": "admin"}})
+		return endpoint{addr: g.addr}.with("Authorization: Bearer " + token), ident.TenantID(ident.OrganizationPrefix + id)
+	}},
+}
+
+// signInRow compares the ways of signing in. It uses the embedded store, where signing in is the largest share of a read.
+func (b *bench) signInRow() {
+	b.rounds *= 3 // The contenders are close.
+	var flags []string
+	for _, way := range signInWays {
+		flags = append(flags, way.flags...)
+	}
+	g := b.emptyDeployment(onEmbedded).start(flags...)
+	written := map[ident.TenantID]bool{}
+	b.section(fmt.Sprintf("Signing in, on the embedded store: %d connections, %s users", connections, count(b.active)))
+	results := b.race(pluck(signInWays, func(way signInWay) load {
+		l := load{name: way.name, addr: g.addr, server: g.process, connections: connections, marker: `"_rev"`}
+		for user := range b.active {
+			client, tenant := way.signIn(g, user)
+			if !written[tenant] {
+				client.call("PUT", tenantPath(tenant)+"/doc", kilobyte, nil)
+				written[tenant] = true
+			}
+			l.requests = append(l.requests, client.request("GET", tenantPath(tenant)+"/doc", nil))
+		}
+		return l
+	})...)
+	for i, way := range signInWays[1:] {
+		b.add(figure{"Reads with " + way.name, "/s", pluck(results[i+1], perSecond), signInWays[0].name, pluck(results[0], perSecond), atLeast(0.9)})
+	}
+}
