@@ -45,7 +45,7 @@ export async function findRefusals(link, revisions, docs) {
   if (link.path.startsWith('/__')) return []; // The profile and the teams repeat a refusal when the edit is sent again.
   /** @type {{ rows: Refused[] }} */
   const { rows } = await link.http.json(`${link.path}/_refused`, { signal: link.signal }).catch((/** @type {Failure} */ error) => {
-    if (error.status === 403 || error.status === 404) return { rows: [] }; // Only an app with rules has the list.
+    if (error.name === 'forbidden' || error.status === 404) return { rows: [] }; // Only an app with rules has the list.
     throw error;
   });
   return revisions.flatMap(({ id, rev }) => {

@@ -220,7 +220,8 @@ export class Replication {
     const passing = isPassing(error);
     this.#reporter.failed(error);
     this.#report({ state: passing ? 'offline' : 'blocked', error: { name, message, status } });
-    if (!passing) for (const check of this.#checks.splice(0)) check.reject(error);
+    // Another organization's turn comes with the next token, so synced() waits for it.
+    if (!passing && name !== 'other_organization') for (const check of this.#checks.splice(0)) check.reject(error);
   }
 
   /** @param {Status} status */

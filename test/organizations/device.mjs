@@ -20,8 +20,10 @@ async function editWhileElsewhere(_id) {
 await editWhileElsewhere('kept');
 await gate.database('notes', { tenant: 'org:south' }).synced();
 assert.equal(lost, undefined);
+const synced = north.synced();
+await gate.teams.synced();
 token = input.here;
-await north.synced();
+await synced;
 await call('GET', `${input.url}/t/org:north/notes/kept`, { token, want: 200 });
 
 await editWhileElsewhere('unsent');
