@@ -13,6 +13,7 @@ import (
 	"github.com/stretchr/testify/require"
 
 	"couchgate/test/harness"
+	"couchgate/test/issuer"
 )
 
 // COUCHGATE_TEST_SCREENSHOTS names a folder that gets a picture of each page.
@@ -28,7 +29,9 @@ func TestAnAdministratorDoesEachTaskOfTheConsole(t *testing.T) {
 			receiver, settings := startReceiver(t), filepath.Join(t.TempDir(), "couchgate.yaml")
 			const hook = "webhooks: [{name: mailer, url: %s/hook, secret: whsec_%032d, app: hooked, types: [document.changed], retry-for: 0s}]"
 			require.NoError(t, os.WriteFile(settings, fmt.Appendf(nil, hook, receiver, 0), 0o600))
+			provider := issuer.Start(t)
 			args := []string{
+				"--issuer", provider.URL, "--organizations", "auth0",
 				"--dev", "--base-path", "/below/here", "--config", settings, "--audit-days", "30", "--clock-skew", "0s",
 				"--rules", filepath.Join(harness.Root(t), "test", "browser", "testdata", "rules"),
 			}
@@ -36,6 +39,7 @@ func TestAnAdministratorDoesEachTaskOfTheConsole(t *testing.T) {
 			input := harness.Doc{
 				"chromium": harness.Chromium(t), "url": server.URL, "receiver": receiver,
 				"viewport": viewport, "screenshots": os.Getenv("COUCHGATE_TEST_SCREENSHOTS"),
+				"organizationToken": provider.Token("olga", harness.Doc{"name": "Olga", "org_id": "org_1", "org_name": "acme"}),
 			}
 			// What others change under an open page does not depend on the window's size.
 			if name == "desktop" {

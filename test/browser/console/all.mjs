@@ -4,4 +4,5 @@ import { finish } from '../browser.mjs';
 
 for (const part of ['people', 'documents', 'operations']) await import(`./${part}.mjs`);
 if (input.otherUrl) await import('./stale.mjs');
+await import('./organization.mjs');
 await finish('done');
