@@ -141,7 +141,19 @@ func UseDatabaseWithKey(key *ident.Key, kind DatabaseKind, method, path string) 
 }
 
 // keyTenantActions is what TENANT_MANAGE allows, beside creating a team.
-var keyTenantActions = []TenantAction{ReadTenant, ListInvitations, ManageMembership, AddMember, ReadUsage, SetQuota}
+var keyTenantActions = []TenantAction{
+	ReadTenant, EditTenant, DeleteTenant, TransferTenant, PurgeTenant, ListInvitations, ManageMembership, AddMember, ReadUsage, SetQuota,
+}
+
+func onUserWithKey(key *ident.Key, action userAction) error {
+	if !slices.Contains([]userAction{SuspendUser, ResumeUser, DeleteUser, PurgeUser}, action) {
+		return apierr.Forbidden("an API key cannot %s a user here", action)
+	}
+	return cmp.Or(needPermission(key, "USER_DELETE"), needPermission(key, tenantManage))
+}
+
+// ListTeams decides the list of all the teams that a key covers.
+func ListTeams(key *ident.Key) error { return needPermission(key, tenantManage) }
 
 // ManageTenantWithKey decides whether a key may manage a tenant, which need not exist.
 func ManageTenantWithKey(key *ident.Key, tenant ident.TenantID) error {
@@ -162,6 +174,9 @@ func OnTenantWithKey(key *ident.Key, tenant ident.TenantID, s Standing, action T
 	// Such a key may be in the hands of the tenant itself.
 	if action == SetQuota && len(key.Tenants) > 0 {
 		return apierr.Forbidden("an API key that is limited to some tenants cannot set their quotas")
+	}
+	if err := needPermission(key, "USER_DELETE"); action == PurgeTenant && err != nil {
+		return err
 	}
 	s.Administrator = slices.Contains(keyTenantActions, action)
 	return OnTenant(s, action)

@@ -35,7 +35,7 @@ func OnSignIn(token *ident.Token, account Account) error {
 	case account.Suspended:
 		return apierr.Forbidden("this user is suspended")
 	case account.TokenEnded:
-		return apierr.Unauthorized("the token was ended by a change of password")
+		return apierr.Unauthorized("the token was ended by a change of password, or a request for erasure")
 	case account.DeviceKeyRevoked:
 		return apierr.Unauthorized("the device key has been revoked")
 	case !token.Own() && (account.Unlinked || account.Issuer != "" && account.Issuer != token.Issuer):

@@ -1,6 +1,9 @@
 package acl
 
 import (
+	"net/http"
+	"time"
+
 	"couchgate/internal/ident"
 	"couchgate/internal/protocol/apierr"
 )
@@ -21,6 +24,9 @@ const (
 
 // OnUser decides an action on a user, who need not exist.
 func OnUser(caller *ident.Caller, action userAction, user ident.UserID) error {
+	if caller.Key != nil {
+		return onUserWithKey(caller.Key, action)
+	}
 	self := caller.User == user
 	switch {
 	case self && (action == DeleteUser || action == SuspendUser):
@@ -31,4 +37,13 @@ func OnUser(caller *ident.Caller, action userAction, user ident.UserID) error {
 		return apierr.Forbidden("only an administrator may %s a user", action)
 	}
 	return apierr.Forbidden("only an administrator may %s another user", action)
+}
+
+// WhileErasing decides a request of a user who may have asked to be erased. route is a path of the route table.
+// They can only see that, repeat it or take it back.
+func WhileErasing(caller *ident.Caller, method, route string) error {
+	if caller.EraseAt.IsZero() || route == "/__users/:id/erase" || route == "/__users/:id/keep" || route == "/__users/:id" && method == http.MethodGet {
+		return nil
+	}
+	return apierr.Forbidden("this user has asked to be erased at %s; POST /__users/me/keep takes that back", caller.EraseAt.Format(time.RFC3339))
 }

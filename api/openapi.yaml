@@ -517,7 +517,7 @@ paths:
       tags: [virtual-tables]
       operationId: deleteUserDocument
       summary: Soft-delete another user, as an administrator
-      security: [{token: []}]
+      x-permissions: [USER_DELETE, TENANT_MANAGE]
       parameters: [{$ref: "#/components/parameters/Rev"}]
       responses:
         "200": {$ref: "#/components/responses/Written"}
@@ -541,7 +541,7 @@ paths:
       tags: [teams]
       operationId: suspendUser
       summary: Stop another user from signing in, as an administrator
-      security: [{token: []}]
+      x-permissions: [USER_DELETE, TENANT_MANAGE]
       responses:
         "200": {$ref: "#/components/responses/Written"}
         "404": {$ref: "#/components/responses/CouchError"}
@@ -552,7 +552,7 @@ paths:
       tags: [teams]
       operationId: resumeUser
       summary: End a suspension, as an administrator
-      security: [{token: []}]
+      x-permissions: [USER_DELETE, TENANT_MANAGE]
       responses:
         "200": {$ref: "#/components/responses/Written"}
         "404": {$ref: "#/components/responses/CouchError"}
@@ -563,19 +563,43 @@ paths:
       tags: [teams]
       operationId: purgeUser
       summary: Erase a deleted user and their personal tenant for good, as an administrator
-      security: [{token: []}]
+      x-permissions: [USER_DELETE, TENANT_MANAGE]
       responses:
         "200": {$ref: "#/components/responses/Written"}
         "404": {$ref: "#/components/responses/CouchError"}
         "409": {$ref: "#/components/responses/CouchError"}
         default: {$ref: "#/components/responses/CouchError"}
+  /__users/{userId}/erase:
+    parameters: [{$ref: "#/components/parameters/UserId"}]
+    post:
+      tags: [teams]
+      operationId: eraseSelf
+      summary: Sign oneself out everywhere, and be erased after --self-erase
+      security: [{token: []}]
+      responses:
+        "200": {description: The user., content: {application/json: {schema: {$ref: "#/components/schemas/UserDocument"}}}}
+        "409": {$ref: "#/components/responses/CouchError"}
+        default: {$ref: "#/components/responses/CouchError"}
+  /__users/{userId}/keep:
+    parameters: [{$ref: "#/components/parameters/UserId"}]
+    post:
+      tags: [teams]
+      operationId: keepSelf
+      summary: Take back one's request to be erased
+      security: [{token: []}]
+      responses:
+        "200": {description: The user., content: {application/json: {schema: {$ref: "#/components/schemas/UserDocument"}}}}
+        default: {$ref: "#/components/responses/CouchError"}
   /__tenants:
     get:
       tags: [virtual-tables]
       operationId: listTenantDocuments
-      summary: List the caller's tenants
-      security: [{token: []}]
-      parameters: [{$ref: "#/components/parameters/IncludeDeleted"}]
+      summary: List the caller's tenants, or for an API key a page of teams by id
+      x-permissions: [TENANT_MANAGE]
+      parameters:
+        - {$ref: "#/components/parameters/IncludeDeleted"}
+        - {name: limit, in: query, description: For an API key., schema: {type: integer, minimum: 1, maximum: 1000, default: 100}}
+        - {name: after, in: query, description: For an API key. The last id of the page before., schema: {type: string}}
       responses:
         "200": {description: The personal one first., content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/TenantDocument"}}}}}
         default: {$ref: "#/components/responses/CouchError"}
@@ -607,7 +631,7 @@ paths:
       tags: [virtual-tables]
       operationId: putTenantDocument
       summary: Change a tenant, as its owner
-      security: [{token: []}]
+      x-permissions: [TENANT_MANAGE]
       requestBody: {required: true, content: {application/json: {schema: {$ref: "#/components/schemas/TenantEdit"}}}}
       responses:
         "200": {$ref: "#/components/responses/Written"}
@@ -619,7 +643,7 @@ paths:
       tags: [virtual-tables]
       operationId: deleteTenantDocument
       summary: Soft-delete a team, as its owner
-      security: [{token: []}]
+      x-permissions: [TENANT_MANAGE]
       parameters: [{$ref: "#/components/parameters/Rev"}]
       responses:
         "200": {$ref: "#/components/responses/Written"}
@@ -643,7 +667,7 @@ paths:
       tags: [teams]
       operationId: purgeTenant
       summary: Erase a deleted team's databases, as an administrator
-      security: [{token: []}]
+      x-permissions: [USER_DELETE, TENANT_MANAGE]
       responses:
         "200": {$ref: "#/components/responses/Written"}
         "404": {$ref: "#/components/responses/CouchError"}
@@ -667,7 +691,7 @@ paths:
       tags: [teams]
       operationId: transferTenant
       summary: Hand a team to one of its members
-      security: [{token: []}]
+      x-permissions: [TENANT_MANAGE]
       parameters: [{$ref: "#/components/parameters/Rev"}]
       requestBody: {required: true, content: {application/json: {schema: {type: object, required: [userId], properties: {userId: {type: string}}}}}}
       responses:
@@ -745,6 +769,24 @@ paths:
         "200": {$ref: "#/components/responses/Written"}
         "404": {$ref: "#/components/responses/CouchError"}
         "412": {$ref: "#/components/responses/CouchError"}
+        default: {$ref: "#/components/responses/CouchError"}
+  /__tenants/{tenantId}/members/{userId}/groups/{group}:
+    parameters: [{$ref: "#/components/parameters/TenantId"}, {$ref: "#/components/parameters/UserId"}, {name: group, in: path, required: true, schema: {type: string}}]
+    put:
+      tags: [teams]
+      operationId: addToGroup
+      summary: Add a member to one group
+      x-permissions: [TENANT_MANAGE]
+      responses:
+        "200": {description: The member., content: {application/json: {schema: {$ref: "#/components/schemas/Member"}}}}
+        default: {$ref: "#/components/responses/CouchError"}
+    delete:
+      tags: [teams]
+      operationId: removeFromGroup
+      summary: Take a member out of one group
+      x-permissions: [TENANT_MANAGE]
+      responses:
+        "200": {description: The member., content: {application/json: {schema: {$ref: "#/components/schemas/Member"}}}}
         default: {$ref: "#/components/responses/CouchError"}
   /__tenants/{tenantId}/invitations:
     parameters: [{$ref: "#/components/parameters/TenantId"}]
@@ -1925,6 +1967,7 @@ components:
         tenants: {type: array, items: {$ref: "#/components/schemas/Membership"}}
         active_tenant_id: {type: string}
         suspended: {type: boolean}
+        eraseAt: {$ref: "#/components/schemas/Timestamp"}
         createdAt: {$ref: "#/components/schemas/Timestamp"}
         updatedAt: {$ref: "#/components/schemas/Timestamp"}
         deleted: {type: boolean}

@@ -4,6 +4,8 @@ package bootstrap
 
 import (
 	"context"
+	"errors"
+	"time"
 
 	"couchgate/acl"
 	"couchgate/internal/ident"
@@ -20,6 +22,8 @@ type Options struct {
 	AdminSubs []string
 	// SignUp says who may become a user.
 	SignUp acl.SignUpPolicy
+	// DeviceKeyLife is how long device keys outlast their user's last provider's token. 0 is for ever.
+	DeviceKeyLife time.Duration
 }
 
 // Service signs users in.
@@ -27,6 +31,7 @@ type Service struct {
 	registry  *registry.Registry
 	adminSubs []string
 	policy    acl.SignUpPolicy
+	keyLife   time.Duration
 	// newcomers lets each one whom the policy may refuse read the store with one request at a time.
 	newcomers *limit.KeyedSemaphore[ident.UserID]
 }
@@ -34,7 +39,7 @@ type Service struct {
 // New returns a Service.
 func New(options Options) *Service {
 	return &Service{
-		registry: options.Registry, adminSubs: options.AdminSubs, policy: options.SignUp,
+		registry: options.Registry, adminSubs: options.AdminSubs, policy: options.SignUp, keyLife: options.DeviceKeyLife,
 		newcomers: limit.NewKeyedSemaphore[ident.UserID](1, maxWaitingNewcomerRequests),
 	}
 }
@@ -46,7 +51,7 @@ func (s *Service) SignIn(ctx context.Context, token *ident.Token, application fu
 	if err != nil {
 		return nil, false, err
 	}
-	caller = &ident.Caller{User: user.ID, PersonalTenant: user.PersonalTenant, Token: token}
+	caller = &ident.Caller{User: user.ID, PersonalTenant: user.PersonalTenant, Token: token, EraseAt: user.Erasure.At}
 	caller.Roles, caller.Admin = acl.ServerRights(s.adminSubs, token, user.Roles, user.ID, user.SignIn.Alias)
 	// The tenant is the last step, so whoever finds it missing finishes the work.
 	tenant, err := s.registry.Tenant(ctx, user.PersonalTenant)
@@ -61,22 +66,34 @@ func (s *Service) SignIn(ctx context.Context, token *ident.Token, application fu
 }
 
 func (s *Service) userFor(ctx context.Context, token *ident.Token) (*registry.User, error) {
-	user, err := s.registry.UserSigningInAs(ctx, ident.UserIDOf(token.Sub))
+	user, _, err := s.registry.UserOfToken(ctx, token)
 	if err == nil && user == nil {
 		user, err = s.signUp(ctx, token, "")
 	}
 	if err != nil {
 		return nil, err
 	}
-	if Admit(token, user) == nil && !tokenUpdatesUser(token, user) {
+	if Admit(token, user) == nil && !user.Erasure.Pending() && !tokenUpdatesUser(token, user) && !user.RenewsDeviceKeys(token, s.keyLife) {
 		return user, nil
 	}
 	// A refusal ends a PouchDB sync for good, so it is confirmed here: an update reads the store, not the cache.
-	user, _, err = s.registry.UpdateUser(ctx, user.ID, func(u *registry.User) error {
+	updated, err := s.update(ctx, token, user.ID, false)
+	if errors.Is(err, registry.ErrEmailTaken) {
+		return s.update(ctx, token, user.ID, true)
+	}
+	return updated, err
+}
+
+func (s *Service) update(ctx context.Context, token *ident.Token, id ident.UserID, addressTaken bool) (*registry.User, error) {
+	user, _, err := s.registry.UpdateUser(ctx, id, func(u *registry.User) error {
 		if err := Admit(token, u); err != nil {
 			return err
 		}
+		followProvider(token, u, addressTaken)
 		updateFromToken(token, u)
+		if u.RenewsDeviceKeys(token, s.keyLife) {
+			u.ProviderSeenAt = time.Now().UTC()
+		}
 		return nil
 	})
 	return user, err
@@ -90,9 +107,9 @@ func Admit(token *ident.Token, user *registry.User) error {
 	return acl.OnSignIn(token, user.Account(token))
 }
 
-// tokenUpdatesUser reports whether updateFromToken would change the user.
+// tokenUpdatesUser reports whether updateFromToken or followProvider would change the user.
 func tokenUpdatesUser(token *ident.Token, user *registry.User) bool {
-	return setsIssuer(token, user) || setsUserPool(token, user) || confirmsEmail(token, user)
+	return setsIssuer(token, user) || setsUserPool(token, user) || confirmsEmail(token, user) || takesName(token, user) || takesEmail(token, user)
 }
 
 // updateFromToken records what a later token adds to a user who was imported, made by hand, or has since verified their email.
@@ -105,6 +122,7 @@ func updateFromToken(token *ident.Token, user *registry.User) {
 	}
 	if confirmsEmail(token, user) {
 		user.Email.Verified, user.Email.Trusted = true, true
+		user.FromProvider.Email = registry.NormalEmail(token.Email)
 	}
 }
 

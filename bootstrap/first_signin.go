@@ -9,12 +9,15 @@ import (
 )
 
 // firstSignIn makes the user, or links the sign-in to the provisioned user who has its verified email.
-func (s *Service) firstSignIn(ctx context.Context, token *ident.Token) (*registry.User, error) {
-	id := ident.UserIDOf(token.Sub)
+func (s *Service) firstSignIn(ctx context.Context, token *ident.Token, id ident.UserID) (*registry.User, error) {
 	create := func(email registry.Email) (*registry.User, error) {
 		user, _, err := s.registry.CreateUser(ctx, id, func(u *registry.User) {
 			u.Name, u.Email = cleanName(token.Name), email
 			u.SignIn = registry.SignIn{Issuer: token.Issuer, ProviderSub: token.ProviderSub, UserPool: token.UserPool}
+			if subject := ident.UserIDOf(token.Sub); subject != id {
+				u.SignIn.Alias = subject
+			}
+			u.FromProvider.IssuedAt = token.IssuedAt
 		})
 		return user, err
 	}
@@ -36,7 +39,7 @@ func (s *Service) linkProvisioned(ctx context.Context, token *ident.Token, alias
 	if err != nil || holder == nil || !holder.Provisioned {
 		return err
 	}
-	signIn := registry.SignIn{Issuer: token.Issuer, ProviderSub: token.ProviderSub, UserPool: token.UserPool, Alias: alias}
+	signIn := registry.SignIn{Issuer: token.Issuer, ProviderSub: token.ProviderSub, UserPool: token.UserPool, Alias: ident.UserIDOf(token.Sub)}
 	holder, _, err = s.registry.UpdateUser(ctx, holder.ID, func(u *registry.User) error {
 		if u.SignIn == (registry.SignIn{}) && u.Email.Trusted && u.Email.Is(token.Email) && !u.Deleted() {
 			u.SignIn, u.Email.Verified = signIn, true

@@ -20,8 +20,11 @@ func (s *Service) SignUpInvited(ctx context.Context, token *ident.Token, invitat
 
 // signUp returns the user for a token that maps to none in the cache. It stores nothing for a newcomer whom the policy refuses.
 func (s *Service) signUp(ctx context.Context, token *ident.Token, invitation string) (*registry.User, error) {
-	id := ident.UserIDOf(token.Sub)
-	who := acl.Newcomer{Administrator: acl.IsAdministrator(s.adminSubs, token, nil, id)}
+	_, id, err := s.registry.UserOfToken(ctx, token)
+	if err != nil {
+		return nil, err
+	}
+	who := acl.Newcomer{Administrator: acl.IsAdministrator(s.adminSubs, token, nil, ident.UserIDOf(token.Sub))}
 	if token.DeviceKey != "" {
 		return nil, apierr.Unauthorized("the device key's user no longer exists")
 	}
@@ -29,7 +32,7 @@ func (s *Service) signUp(ctx context.Context, token *ident.Token, invitation str
 		who.VerifiedEmail = registry.NormalEmail(email.Address)
 	}
 	if acl.OnSignUp(s.policy, who) == nil {
-		return s.firstSignIn(ctx, token)
+		return s.firstSignIn(ctx, token, id)
 	}
 
 	// What follows reads the store for someone who has no user, and so none of a user's limits.
@@ -52,12 +55,12 @@ func (s *Service) signUp(ctx context.Context, token *ident.Token, invitation str
 	if err := acl.OnSignUp(s.policy, who); err != nil {
 		return nil, err
 	}
-	err := s.registry.ReserveInvitation(ctx, invitation, id, who.VerifiedEmail)
+	err = s.registry.ReserveInvitation(ctx, invitation, id, who.VerifiedEmail)
 	if errors.Is(err, registry.ErrNoInvitation) {
 		return nil, apierr.Forbidden("signing up needs an invitation, and this one is used, expired, revoked or unknown (--sign-up invited)")
 	}
 	if err != nil {
 		return nil, err
 	}
-	return s.firstSignIn(ctx, token)
+	return s.firstSignIn(ctx, token, id)
 }

@@ -4,10 +4,13 @@ import (
 	"cmp"
 	"context"
 
+	"github.com/labstack/echo/v4"
+
 	"couchgate/acl"
 	"couchgate/internal/ident"
 	"couchgate/internal/protocol/apierr"
 	"couchgate/internal/protocol/strictjson"
+	"couchgate/internal/registry"
 )
 
 // ownersTable creates teams for a user other than the caller.
@@ -43,4 +46,29 @@ func (t *tenantTable) forOwner(ctx context.Context, key *ident.Key, doc *documen
 		return nil, cmp.Or(err, error(errNoOwner))
 	}
 	return ownersTable{t, owner.ID}, nil
+}
+
+// listForKey answers one page of the teams that a key covers. The next begins after the last id of this one.
+func (t *tenantTable) listForKey(c echo.Context, key *ident.Key) error {
+	const mostTeams = 1000
+	q, limit := query{c: c}, 100
+	q.value(&limit, "limit")
+	evenDeleted := q.flag("include_deleted")
+	if err := cmp.Or(acl.ListTeams(key), q.err); err != nil {
+		return err
+	}
+	if limit < 1 || limit > mostTeams {
+		return apierr.BadRequest(`parameter "limit" must be from 1 to %d`, mostTeams)
+	}
+	var documents [][]byte
+	err := t.Registry.TenantsAfter(c.Request().Context(), key.KeyScope, ident.TenantID(c.QueryParam("after")), func(tenant *registry.Tenant) bool {
+		if !tenant.Personal && !tenant.Purged && (evenDeleted || !tenant.Deleted()) {
+			documents = append(documents, tenant.DocumentJSON())
+		}
+		return len(documents) < limit
+	})
+	if err != nil {
+		return err
+	}
+	return replyArray(c, documents)
 }

@@ -55,19 +55,23 @@ func (t *userTable) purge(c echo.Context) error {
 	if err := acl.OnUser(caller, acl.PurgeUser, id); err != nil {
 		return err
 	}
-	personal, err := t.Registry.PurgeUser(ctx, id)
+	user, err := t.eraseUser(ctx, id)
+	return replyWritten(c, userRecord{user, caller}, err)
+}
+
+func (o *Options) eraseUser(ctx context.Context, id ident.UserID) (*registry.User, error) {
+	personal, err := o.Registry.PurgeUser(ctx, id)
 	if err == nil && personal != nil {
-		err = t.eraseTenantData(ctx, personal.ID)
+		err = o.eraseTenantData(ctx, personal.ID)
 	}
 	if err == nil {
-		err = t.EraseUserDatabases(ctx, id)
+		err = o.EraseUserDatabases(ctx, id)
 	}
 	if err == nil {
-		err = t.DiscardErased(ctx)
+		err = o.DiscardErased(ctx)
 	}
 	if err != nil {
-		return err
+		return nil, err
 	}
-	user, err := t.Registry.FinishPurge(ctx, id)
-	return replyWritten(c, userRecord{user, caller}, err)
+	return o.Registry.FinishPurge(ctx, id)
 }

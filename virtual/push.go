@@ -11,6 +11,7 @@ import (
 
 	"github.com/labstack/echo/v4"
 
+	"couchgate/internal/ident"
 	"couchgate/internal/protocol/apierr"
 	"couchgate/internal/protocol/strictjson"
 	"couchgate/internal/registry"
@@ -93,6 +94,9 @@ func (p pushedRevision) denial(reason string) bulkFailure {
 }
 
 func (db *database) putReplicated(c echo.Context, id string, doc *document) error {
+	if ident.CallerOf(c.Request().Context()).Key != nil {
+		return apierr.Forbidden("an API key cannot replicate the virtual tables; leave out new_edits=false")
+	}
 	doc.id = id
 	denied, err := db.push(c.Request().Context(), []*document{doc})
 	if err != nil {

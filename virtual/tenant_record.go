@@ -49,6 +49,13 @@ func (r tenantRecord) restorable() bool {
 }
 
 func (r tenantRecord) softDelete(ctx context.Context) error {
+	if r.caller.Key != nil {
+		err := r.may(acl.DeleteTenant)
+		if err == nil {
+			r.Delete()
+		}
+		return err
+	}
 	user, err := r.options.Registry.FreshUser(ctx, r.caller.User)
 	if err != nil {
 		return err

@@ -2,6 +2,7 @@ package virtual
 
 import (
 	"context"
+	"errors"
 	"regexp"
 
 	"github.com/labstack/echo/v4"
@@ -100,6 +101,14 @@ func (t *tenantTable) readFor(c echo.Context, action acl.TenantAction) (tenantRe
 }
 
 func (t *tenantTable) update(ctx context.Context, id string, change func(record) error) (record, error) {
+	// Asking first keeps a key from learning which tenants exist, and from making one that has no owner.
+	if ident.CallerOf(ctx).Key != nil {
+		if _, err := t.read(ctx, id, false); errors.Is(err, registry.ErrNoTenant) {
+			return nil, apierr.NotFound("tenant not found; an API key makes one with POST /__tenants")
+		} else if err != nil {
+			return nil, err
+		}
+	}
 	tenant, err := t.Registry.UpdateTenant(ctx, ident.TenantID(id), func(tenant *registry.Tenant) error {
 		return change(t.record(ctx, tenant))
 	})
@@ -140,6 +149,9 @@ func (t *tenantTable) createFor(ctx context.Context, owner ident.UserID, id stri
 }
 
 func (t *tenantTable) list(c echo.Context) error {
+	if key := ident.CallerOf(c.Request().Context()).Key; key != nil {
+		return t.listForKey(c, key)
+	}
 	q := query{c: c}
 	evenDeleted := q.flag("include_deleted")
 	if q.err != nil {

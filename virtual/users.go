@@ -61,7 +61,11 @@ func (t *userTable) read(ctx context.Context, id string, evenDeleted bool) (reco
 func (t *userTable) update(ctx context.Context, id string, change func(record) error) (record, error) {
 	caller := ident.CallerOf(ctx)
 	// Asking first keeps the answer from telling which users exist.
-	if err := acl.OnUser(caller, acl.EditUser, ident.UserID(id)); err != nil {
+	least := acl.EditUser
+	if caller.Key != nil {
+		least = acl.DeleteUser
+	}
+	if err := acl.OnUser(caller, least, ident.UserID(id)); err != nil {
 		return nil, err
 	}
 	user, _, err := t.Registry.UpdateUser(ctx, ident.UserID(id), func(u *registry.User) error {

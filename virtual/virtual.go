@@ -5,6 +5,7 @@ package virtual
 import (
 	"context"
 	"log/slog"
+	"time"
 
 	"github.com/labstack/echo/v4"
 
@@ -30,6 +31,8 @@ type Options struct {
 	EraseUserDatabases func(context.Context, ident.UserID) error
 	// DiscardErased has the store drop what it still keeps of erased records and databases.
 	DiscardErased func(context.Context) error
+	// SelfErase is how long after their request users are erased, or 0 if they cannot ask.
+	SelfErase time.Duration
 	// Store is read by exports. ReadRule returns the test of whether a member may read a document of one of a tenant's databases.
 	Store    *couch.Store
 	ReadRule func(ctx context.Context, user ident.UserID, tenant ident.TenantID, database string) (func(doc string) bool, error)
@@ -74,6 +77,12 @@ func Mount(e *echo.Echo, options Options, signedIn ...echo.MiddlewareFunc) {
 		"users.suspend":            users.suspend,
 		"users.resume":             users.resume,
 		"users.purge":              users.purge,
+		"users.delete":             (&database{&options, users}).delete,
+		"users.erase":              users.erase,
+		"users.keep":               users.keep,
+		"tenants.put":              (&database{&options, tenants}).put,
+		"tenants.delete":           (&database{&options, tenants}).delete,
+		"tenants.changeGroup":      tenants.changeGroup,
 		"tenants.get":              (&database{&options, tenants}).get,
 		"tenants.list":             tenants.list,
 		"tenants.readUsage":        tenants.readUsage,

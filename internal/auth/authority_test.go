@@ -154,8 +154,9 @@ func TestSubjectsAreKeptVerbatim(t *testing.T) {
 func TestProviderCannotClaimWhatOnlyOwnTokensCarry(t *testing.T) {
 	provider := issuer.StartWith(t, issuer.Options{Algorithm: jwa.ES256})
 	exp := time.Now().Add(time.Minute).Truncate(time.Second).UTC()
-	token := provider.Token("ann", map[string]any{"admin": true, "dev": true, "epoch": 3, "exp": exp, "email_verified": true})
-	assert.Equal(t, ident.Token{Issuer: "main", Sub: "ann", ProviderSub: "ann", ExpiresAt: exp}, mustVerify(t, trusting(t, provider), token))
+	issued := exp.Add(-time.Hour)
+	token := provider.Token("ann", map[string]any{"admin": true, "dev": true, "epoch": 3, "exchanged": true, "iat": issued, "exp": exp, "email_verified": true})
+	assert.Equal(t, ident.Token{Issuer: "main", Sub: "ann", ProviderSub: "ann", IssuedAt: issued, ExpiresAt: exp}, mustVerify(t, trusting(t, provider), token))
 }
 
 func TestSkewAppliesToBothEndsAndToCachedTokens(t *testing.T) {
@@ -208,18 +209,24 @@ func TestOwnAndDevTokens(t *testing.T) {
 		require.NoError(t, err)
 		return signed
 	}
+	verifyUndated := func(a *Authority, signed string) ident.Token {
+		token := mustVerify(t, a, signed)
+		assert.False(t, token.IssuedAt.IsZero())
+		token.IssuedAt = time.Time{}
+		return token
+	}
 	own := ident.Token{
 		Sub: "corp:é", Name: "Ann Lee", GivenName: "Ann", Email: "ann@example.com", EmailVerified: true,
 		ActiveTenant: "tenant_a", Epoch: 2, KeyGeneration: 1, ExpiresAt: time.Now().Add(time.Hour).Truncate(time.Second).UTC(),
 	}
-	assert.Equal(t, own, mustVerify(t, production, sign(own)))
+	assert.Equal(t, own, verifyUndated(production, sign(own)))
 	assert.Equal(t, wrongIssuer, outcome(other, sign(own)))
 
 	admin := own
 	admin.Admin, admin.ExpiresAt = true, own.ExpiresAt.Add(999*time.Millisecond)
-	assert.Equal(t, own, mustVerify(t, dev, sign(admin)), "only a dev token carries admin, and exp rounds down")
+	assert.Equal(t, own, verifyUndated(dev, sign(admin)), "only a dev token carries admin, and exp rounds down")
 	admin.Dev, admin.KeyGeneration, admin.ExpiresAt = true, 0, own.ExpiresAt
-	assert.Equal(t, admin, mustVerify(t, dev, sign(admin)))
+	assert.Equal(t, admin, verifyUndated(dev, sign(admin)))
 	assert.Equal(t, devToken, outcome(production, sign(admin)))
 
 	var devKey any

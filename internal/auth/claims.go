@@ -127,14 +127,20 @@ func (c claims) identity(idPrefix string) (*ident.Token, *refusal) {
 		return nil, refuse(malformed, "the token's active_tenant_id must be a string")
 	}
 	given, email := c.text("given_name"), c.text("email")
-	return &ident.Token{
+	name := cmp.Or(c.text("name"), strings.TrimSpace(given+" "+c.text("family_name")))
+	token := &ident.Token{
 		Sub:           idPrefix + sub,
-		Name:          cmp.Or(c.text("name"), strings.TrimSpace(given+" "+c.text("family_name")), c.text("preferred_username")),
+		Name:          cmp.Or(name, c.text("preferred_username")),
 		GivenName:     given,
 		Email:         email,
 		EmailVerified: email != "" && c.flag("email_verified"),
 		ActiveTenant:  tenant,
-	}, nil
+	}
+	token.NameIsUsername = token.Name != name
+	if issued, ok := c.time("iat"); ok {
+		token.IssuedAt = issued
+	}
+	return token, nil
 }
 
 var errNotUTF8 = errors.New("is not valid UTF-8")

@@ -27,7 +27,7 @@ func (o *ownIssuer) read(c claims) (*ident.Token, *refusal) {
 	for _, tenant := range opened {
 		token.Organizations = append(token.Organizations, ident.Organization{Tenant: tenant})
 	}
-	token.Dev, token.Session = o.dev, c.flag("session")
+	token.Dev, token.Session, token.Exchanged = o.dev, c.flag("session"), c.flag("exchanged")
 	token.Admin = token.Dev && c.flag("admin")
 	return token, nil
 }
@@ -74,6 +74,9 @@ func (a *Authority) Sign(ctx context.Context, token ident.Token) (string, error)
 	}
 	if opened != nil {
 		builder.Claim("organizations", opened)
+	}
+	if token.Exchanged {
+		builder.Claim("exchanged", true)
 	}
 	if token.Dev && token.Admin {
 		builder.Claim("admin", true)

@@ -153,6 +153,13 @@ func (c *Serve) checkOrigins(from *sources) error {
 }
 
 func (c *Serve) checkNumbers(from *sources) error {
+	const century = 36500
+	if inRange := c.DeviceKeyDays >= 0 && c.DeviceKeyDays <= century; !inRange {
+		return from.bad("device-key-days", "must be from 0 to %d, not %v", century, c.DeviceKeyDays)
+	}
+	if c.SelfErase != 0 && c.SelfErase < time.Second {
+		return from.bad("self-erase", "must be 0 or at least 1s, not %v", c.SelfErase)
+	}
 	return cmp.Or(
 		atLeast(from, "client-timeout", c.ClientTimeout, time.Millisecond),
 		atLeast(from, "shutdown-timeout", c.ShutdownTimeout, 0),

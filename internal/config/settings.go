@@ -57,6 +57,8 @@ type Serve struct {
 	AdminSubs       []string        `name:"admin-sub" group:"Sign-in" placeholder:"SUB" help:"This user is an administrator."`
 	SignUp          string          `group:"Sign-in" default:"open" help:"Who may become a user by signing in: open, invited or closed."`
 	SignUpDomains   []string        `name:"sign-up-domain" group:"Sign-in" narrows:"" placeholder:"DOMAIN" help:"A new user needs a verified email address at one of these domains."`
+	SelfErase       time.Duration   `group:"Sign-in" default:"0" help:"Let users have themselves erased, this long after they ask. 0 does not let them."`
+	DeviceKeyDays   float64         `group:"Sign-in" default:"30" help:"A device key that was made with a provider's token lapses when its user has shown no such token for this many days. 0 is never."`
 	UsersAPI        bool            `name:"users-api" group:"Sign-in" help:"Serve the back-office API and password login."`
 	RolePermissions RolePermissions `group:"Sign-in" placeholder:"ROLE=PERM+PERM" help:"What a server role may do in the back-office API. By default ADMIN may do everything, USER and GUEST nothing."`
 
@@ -69,6 +71,11 @@ type Serve struct {
 	LogFormat     string     `group:"Monitoring" default:"text" help:"text or json."`
 	AuditDays     int        `group:"Monitoring" default:"0" help:"Store audit lines for the console this many days. 0 stores none. With --dev the default is 30."`
 	MetricsListen string     `group:"Monitoring" placeholder:"ADDR" help:"Serve Prometheus metrics at /metrics on this address."`
+}
+
+// DeviceKeyLife is --device-key-days.
+func (c *Serve) DeviceKeyLife() time.Duration {
+	return time.Duration(c.DeviceKeyDays * float64(24*time.Hour))
 }
 
 // IssuerFlags describe one provider. Read [Serve.Issuers] instead.

@@ -2,6 +2,7 @@ package deployment
 
 import (
 	"context"
+	"net/http"
 
 	"couchgate/acl"
 	"couchgate/internal/auth"
@@ -29,8 +30,9 @@ func (b *Backend) Authority(options auth.Options) (*auth.Authority, error) {
 
 // VerifyDeviceKey returns the token that a device key stands for on a server with these settings, or a 401.
 func (b *Backend) VerifyDeviceKey(ctx context.Context, settings *config.Serve, key string) (*ident.Token, error) {
-	token, err := b.Registry.DeviceKeyToken(ctx, key)
+	token, err := b.Registry.DeviceKeyToken(ctx, key, settings.DeviceKeyLife())
 	switch {
+	case apierr.HasStatus(err, http.StatusUnauthorized):
 	case err != nil:
 		return nil, err
 	case token == nil:
@@ -48,7 +50,7 @@ func (b *Backend) VerifyDeviceKey(ctx context.Context, settings *config.Serve, k
 // Stamp gives a token that is about to be signed what is stored of its user, if they exist:
 // their token epoch, and their active tenant unless the token names one.
 func (b *Backend) Stamp(ctx context.Context, token *ident.Token) error {
-	user, err := b.Registry.UserSigningInAs(ctx, ident.UserIDOf(token.Sub))
+	user, _, err := b.Registry.UserOfToken(ctx, token)
 	if err != nil {
 		return err
 	}

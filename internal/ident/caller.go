@@ -19,6 +19,12 @@ type Token struct {
 	GivenName     string
 	Email         string
 	EmailVerified bool
+	// NameIsUsername says that the token has no name, and Name is its preferred_username.
+	NameIsUsername bool `json:",omitempty"`
+	// IssuedAt is zero for a device key, and for a token without iat.
+	IssuedAt time.Time `json:",omitzero"`
+	// Exchanged marks a token of our own that was given for a provider's.
+	Exchanged bool `json:",omitempty"`
 	// ActiveTenant is the active_tenant_id claim, in virtual or internal form. It grants nothing.
 	ActiveTenant string
 	// Organizations are the only ones that the token opens.
@@ -33,7 +39,7 @@ type Token struct {
 	ExpiresAt time.Time
 	// KeyGeneration says which of the deployment's SigningKeys signed the token. It is 0 if none did.
 	KeyGeneration int
-	// DeviceKey is the id of the device key that the request carried in place of a token. ExpiresAt is then zero,
+	// DeviceKey is the id of the device key that the request carried in place of a token. ExpiresAt is then zero unless the key can lapse,
 	// and KeyGeneration is that of the token that made the key.
 	DeviceKey string
 }
@@ -54,6 +60,8 @@ type Caller struct {
 	// Key is set if the caller is the app's own server, with an API key. It is then no member of any tenant,
 	// and no rule applies to it. User only names it in logs and limits, and Token is empty.
 	Key *Key
+	// EraseAt is set for a user who has asked to be erased.
+	EraseAt time.Time
 	// Inspects marks an administrator's request under /__inspect. It has a member's rights in any tenant, and no rule applies to it.
 	Inspects bool
 }

@@ -2,6 +2,7 @@ package registry
 
 import (
 	"context"
+	"errors"
 	"slices"
 
 	"couchgate/internal/ident"
@@ -68,4 +69,28 @@ func (r *Registry) ChangedSince(ctx context.Context, since string) (page Changed
 // EachTenant visits every tenant, deleted or not, in the order of their ids. It holds one page of them at a time.
 func (r *Registry) EachTenant(ctx context.Context, visit func(*Tenant) error) error {
 	return r.tenants.Each(ctx, "", visit)
+}
+
+// TenantsAfter is EachTenant for those in a scope whose ids come after one. It ends when visit returns false.
+func (r *Registry) TenantsAfter(ctx context.Context, scope ident.KeyScope, after ident.TenantID, visit func(*Tenant) bool) (err error) {
+	errEnough := errors.New("enough")
+	each := func(t *Tenant) error {
+		if t.ID > after && !visit(t) {
+			return errEnough
+		}
+		return nil
+	}
+	if len(scope.Tenants) == 0 {
+		err = r.tenants.EachFrom(ctx, "", string(after), each)
+	} else {
+		var ids []string
+		for _, id := range slices.Compact(slices.Sorted(slices.Values(scope.Tenants))) {
+			ids = append(ids, r.tenants.DocID(string(id)))
+		}
+		err = r.tenants.EachExisting(ctx, ids, each)
+	}
+	if errors.Is(err, errEnough) {
+		return nil
+	}
+	return err
 }

@@ -38,6 +38,8 @@ type DeviceKey struct {
 	// KeyGeneration is that of the token that made the key. Whoever stole a signing key could have made
 	// device keys with it, so they end when it is revoked.
 	KeyGeneration int `json:"keyGeneration,omitempty"`
+	// FromProvider marks a key that was made with a provider's token, or with one that was exchanged for such a token.
+	FromProvider bool `json:"fromProvider,omitempty"`
 	// Dev marks a key that was made under --dev, and works only then.
 	Dev bool `json:"dev,omitempty"`
 }

@@ -36,6 +36,7 @@ func (r *Registry) CreateDeviceKey(ctx context.Context, user ident.UserID, wante
 	key := DeviceKey{
 		ID: records.NewID(), Name: wanted.Name, Hash: hashToken(text), CreatedAt: now(),
 		Remembered: wanted.Remembered, KeyGeneration: wanted.Token.KeyGeneration, Dev: r.options.Dev,
+		FromProvider: !wanted.Token.Own() || wanted.Token.Exchanged,
 	}
 	_, _, err = r.UpdateUser(ctx, user, func(u *User) error {
 		// Checked inside the write, or a key could slip past a deletion or a change of password that ends all others.
@@ -50,7 +51,9 @@ func (r *Registry) CreateDeviceKey(ctx context.Context, user ident.UserID, wante
 		} else if len(u.DeviceKeys) >= limit {
 			return tooManyDeviceKeys(limit)
 		}
-		u.DeviceKeys = append(u.DeviceKeys, key)
+		if u.DeviceKeys = append(u.DeviceKeys, key); key.fromProvider() {
+			u.ProviderSeenAt = key.CreatedAt
+		}
 		return nil
 	})
 	if err != nil {
@@ -103,13 +106,15 @@ func (r *Registry) RevokeDeviceKey(ctx context.Context, user ident.UserID, id st
 	return err
 }
 
-// DeviceKeyToken returns the token that a device key stands for, or nil if the key is unknown or has ended. The token has no expiry.
-func (r *Registry) DeviceKeyToken(ctx context.Context, text string) (*ident.Token, error) {
+// DeviceKeyToken returns the token that a device key stands for, or nil if the key is unknown or has ended.
+// The token expires when the key would lapse, which a key from a provider's token does after life. That is a 401.
+func (r *Registry) DeviceKeyToken(ctx context.Context, text string, life time.Duration) (*ident.Token, error) {
 	owner := r.deviceKeyOwner(text)
 	if owner == "" {
 		return nil, nil
 	}
 	hash := hashToken(text)
+	var lapsed error
 	// A refusal is confirmed in the store, since the key may just have been made through another instance.
 	for _, read := range []reader[User]{r.users.Get, r.users.Fresh} {
 		user, err := read(ctx, string(owner))
@@ -126,12 +131,18 @@ func (r *Registry) DeviceKeyToken(ctx context.Context, text string) (*ident.Toke
 			if revoked, err := r.signingKeyRevoked(ctx, key.KeyGeneration); revoked || err != nil {
 				return nil, err
 			}
+			lapse := user.lapseOf(key, life)
+			if !lapse.IsZero() && time.Now().After(lapse) {
+				lapsed = apierr.Unauthorized("the device key has lapsed (--device-key-days); it works again once its user signs in at the identity provider")
+				break
+			}
 			return &ident.Token{
 				Sub: owner.Sub(), DeviceKey: key.ID, KeyGeneration: key.KeyGeneration, Dev: key.Dev, Epoch: user.Credentials.TokenEpoch,
+				ExpiresAt: lapse,
 			}, nil
 		}
 	}
-	return nil, nil
+	return nil, lapsed
 }
 
 func (r *Registry) auditDeviceKeys(ctx context.Context, before, after *User) {

@@ -92,6 +92,9 @@ func (l Link) expired(tenant *Tenant, user ident.UserID) bool {
 // addLink is the first step of joining a team. If a crash follows, the link grants nothing, and expires.
 func (r *Registry) addLink(ctx context.Context, user ident.UserID, link Link) error {
 	_, _, err := r.UpdateUser(ctx, user, func(u *User) error {
+		if link.Owning && u.Erasure.Pending() {
+			return apierr.Conflict("a user who has asked to be erased cannot become a team's owner")
+		}
 		link.At = now()
 		if i := slices.IndexFunc(u.Links, func(l Link) bool { return l.Tenant == link.Tenant }); i >= 0 {
 			u.Links[i] = link

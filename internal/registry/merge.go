@@ -20,6 +20,7 @@ func userFields() []mergedField[User] {
 		mergedFieldAt("credentials", func(u *User) *Credentials { return &u.Credentials }),
 		mergedFieldAt("backOffice", func(u *User) *BackOffice { return &u.BackOffice }),
 		mergedFieldAt("suspended", func(u *User) *time.Time { return &u.SuspendedAt }),
+		mergedFieldAt("erasure", func(u *User) *Erasure { return &u.Erasure }),
 		mergedFieldAt("activeTenant", func(u *User) *ident.TenantID { return &u.ActiveTenant }),
 	}
 	for _, role := range []ident.ServerRole{ident.ServerAdmin, ident.ServerUser, ident.ServerGuest} {
@@ -33,6 +34,9 @@ func userFields() []mergedField[User] {
 }
 
 func mergeUsers(winner, loser *User) {
+	if loser.Successor.Since.After(winner.Successor.Since) {
+		winner.Successor = loser.Successor
+	}
 	if winner.AliasOf != "" || loser.AliasOf != "" {
 		return // An alias only points to another user, and has no fields to merge.
 	}
@@ -43,6 +47,10 @@ func mergeUsers(winner, loser *User) {
 	epoch := max(winner.Credentials.TokenEpoch, loser.Credentials.TokenEpoch)
 	mergeFields(&winner.Entity, &loser.Entity, userFields(), winner, loser)
 	winner.Credentials.TokenEpoch = epoch
+	winner.ProviderSeenAt = later(winner.ProviderSeenAt, loser.ProviderSeenAt)
+	if loser.FromProvider.IssuedAt.After(winner.FromProvider.IssuedAt) {
+		winner.FromProvider = loser.FromProvider
+	}
 	winner.OwnEmailChanges = max(winner.OwnEmailChanges, loser.OwnEmailChanges)
 	if winner.Deleted() {
 		winner.Roles = nil

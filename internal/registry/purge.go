@@ -25,7 +25,7 @@ func (u *User) keepOnlyIDs() {
 	u.Entity.Delete()
 	*u = User{
 		Entity: u.Entity, ID: u.ID, Provisioned: u.Provisioned, SignIn: SignIn{Alias: u.SignIn.Alias},
-		Purged: true, PurgeUnfinished: u.PurgeUnfinished,
+		Purged: true, PurgeUnfinished: u.PurgeUnfinished, Erasure: Erasure{FreesSubject: u.Erasure.FreesSubject}, Successor: u.Successor,
 		PersonalTenant: u.PersonalTenant, ActiveTenant: u.PersonalTenant, Teams: u.Teams, Links: u.Links,
 	}
 }
@@ -136,8 +136,10 @@ func (r *Registry) leaveTeams(ctx context.Context, user *User) error {
 		if err != nil && !errors.Is(err, ErrNoTenant) {
 			return err
 		}
-		if err := r.bindings.removeOwner(ctx, checkpointOwner(link.Tenant, user.ID)); err != nil {
-			return err
+		if !user.keepsCheckpoints() {
+			if err := r.bindings.removeOwner(ctx, checkpointOwner(link.Tenant, user.ID)); err != nil {
+				return err
+			}
 		}
 		if err := r.forgetAllowances(ctx, checkpointOwner(link.Tenant, user.ID)); err != nil {
 			return err
@@ -211,6 +213,13 @@ func (r *Registry) ForgetTenant(ctx context.Context, id ident.TenantID) error {
 		return err
 	}
 	if err := r.forgetAllowances(ctx, digest(string(id))); err != nil {
+		return err
+	}
+	tenant, err := r.FreshTenant(ctx, id)
+	if tenant == nil {
+		return err
+	}
+	if owner, err := r.FreshUser(ctx, tenant.Owner); err != nil || owner != nil && owner.keepsCheckpoints() {
 		return err
 	}
 	return r.forgetCheckpoints(ctx, id)

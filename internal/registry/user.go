@@ -33,10 +33,15 @@ type User struct {
 	Ban         Ban       `json:"ban,omitzero"`
 	// Purged marks what is left of an erased user: ids, which are never used again. PurgeUnfinished keeps
 	// them in the lists until the last step is done, so that an administrator can find them to repeat it.
-	Purged          bool `json:"purged,omitempty"`
-	PurgeUnfinished bool `json:"purgeUnfinished,omitempty"`
+	Purged          bool            `json:"purged,omitempty"`
+	PurgeUnfinished bool            `json:"purgeUnfinished,omitempty"`
+	Erasure         Erasure         `json:"erasure,omitzero"`
+	Successor       Successor       `json:"successor,omitzero"`
+	FromProvider    ProviderProfile `json:"fromProvider,omitzero"`
 
-	DeviceKeys []DeviceKey `json:"deviceKeys,omitempty"`
+	// ProviderSeenAt is about when the user last showed a provider's token. It is kept while they have device keys that can lapse.
+	ProviderSeenAt time.Time   `json:"providerSeenAt,omitzero"`
+	DeviceKeys     []DeviceKey `json:"deviceKeys,omitempty"`
 	// RevokedDeviceKeys lists ids. Without it, merging with an older conflicting revision would bring those keys back.
 	RevokedDeviceKeys []string `json:"revokedDeviceKeys,omitempty"`
 
@@ -55,8 +60,27 @@ type SignIn struct {
 	ProviderSub string `json:"providerSub,omitempty"`
 	// UserPool is that of the first token that named one. The same subject in another is another person.
 	UserPool string `json:"userPool,omitempty"`
-	// Alias is the id that a provisioned user's tokens map to.
+	// Alias is the id that the tokens of a provisioned user, or of a Successor, map to.
 	Alias ident.UserID `json:"alias,omitempty"`
+}
+
+// ProviderProfile is the name and the address that a user last took from a provider's token, and when that was issued.
+type ProviderProfile struct {
+	Name     string    `json:"name,omitempty"`
+	Email    string    `json:"email,omitempty"`
+	IssuedAt time.Time `json:"issuedAt,omitzero"`
+	// RefusedEmail is an address that they could not take, so that not every request tries again.
+	RefusedEmail string `json:"refusedEmail,omitempty"`
+}
+
+// forgetReplaced keeps a value that is later set here from being taken for the provider's.
+func (f *ProviderProfile) forgetReplaced(u *User) {
+	if f.Name != u.Name {
+		f.Name = ""
+	}
+	if !u.Email.Is(f.Email) {
+		f.Email = ""
+	}
 }
 
 // Email is an address, and how far it can be believed.
@@ -113,7 +137,7 @@ func (u *User) Account(token *ident.Token) acl.Account {
 	return acl.Account{
 		Issuer:           u.SignIn.Issuer,
 		UserPool:         u.SignIn.UserPool,
-		Unlinked:         u.Provisioned && u.SignIn.Alias.Sub() != token.Sub,
+		Unlinked:         (u.Provisioned || u.SignIn.Alias != "") && u.SignIn.Alias.Sub() != token.Sub,
 		Deleted:          u.Deleted(),
 		Suspended:        u.Suspended(),
 		TokenEnded:       acl.TokenRevoked(token, u.Credentials.TokenEpoch),
@@ -195,8 +219,10 @@ func (u *User) SetSuspended(suspended bool) {
 	}
 }
 
-// Active reports whether the user exists, and is neither deleted nor suspended.
-func (u *User) Active() bool { return u != nil && !u.Deleted() && !u.Suspended() }
+// Active reports whether the user exists, and is not deleted, suspended or waiting to be erased.
+func (u *User) Active() bool {
+	return u != nil && !u.Deleted() && !u.Suspended() && !u.Erasure.Pending()
+}
 
 // Erased reports whether the user has been purged to the end. No reply shows them then.
 func (u *User) Erased() bool { return u.Purged && !u.PurgeUnfinished }
@@ -225,6 +251,10 @@ func (u *User) Document() any {
 		ids = append(ids, m.Tenant)
 		tenants = append(tenants, membership{m.Tenant, m.Role, i == 0, Timestamp(m.JoinedAt), m.Groups})
 	}
+	var eraseAt string
+	if u.Erasure.Pending() {
+		eraseAt = Timestamp(u.Erasure.At)
+	}
 	return struct {
 		ID               ident.UserID     `json:"_id"`
 		Rev              string           `json:"_rev"`
@@ -237,9 +267,10 @@ func (u *User) Document() any {
 		Tenants          []membership     `json:"tenants"`
 		ActiveTenantID   ident.TenantID   `json:"active_tenant_id"`
 		Suspended        bool             `json:"suspended,omitempty"`
+		EraseAt          string           `json:"eraseAt,omitempty"`
 		commonFields
 	}{
 		u.ID, u.History.Head().String(), "user", u.ID.Sub(), u.Email.Address, u.Name,
-		u.PersonalTenant, ids, tenants, u.ActiveTenant, u.Suspended(), u.commonFields(),
+		u.PersonalTenant, ids, tenants, u.ActiveTenant, u.Suspended(), eraseAt, u.commonFields(),
 	}
 }

@@ -65,18 +65,20 @@ func (r *Registry) FreshUserSigningInAs(ctx context.Context, id ident.UserID) (*
 // ResolveUser returns the internal id for an id in either form. A subject
 // can itself begin with "user_", so the internal reading counts only if such a user exists.
 func (r *Registry) ResolveUser(ctx context.Context, given string) (ident.UserID, error) {
-	readings := []ident.UserID{ident.UserIDOf(given)}
+	unknown := ident.UserIDOf(given)
 	if strings.HasPrefix(given, ident.UserPrefix) {
-		readings = slices.Insert(readings, 0, ident.UserID(given))
-	}
-	for _, id := range readings {
-		if user, err := r.UserSigningInAs(ctx, id); err != nil {
+		unknown = ident.UserID(given)
+		if user, err := r.UserSigningInAs(ctx, unknown); err != nil {
 			return "", err
 		} else if user != nil {
 			return user.ID, nil
 		}
 	}
-	return readings[0], nil
+	user, _, err := r.UserOfToken(ctx, &ident.Token{Sub: given})
+	if user == nil {
+		return unknown, err
+	}
+	return user.ID, nil
 }
 
 // CreateUser stores the user that fill describes, unless the id is taken, and returns whoever then has it.
@@ -183,6 +185,7 @@ func (r *Registry) writeUser(ctx context.Context, id ident.UserID, change func(*
 
 // prepareWrite stamps the changed fields of a user, and adds a revision.
 func (u *User) prepareWrite(before *User) {
+	u.FromProvider.forgetReplaced(u)
 	signIn := before.SignIn != u.SignIn
 	// updatedAt also changes for fields that only the back office shows, but not for a first sign-in.
 	if stampChangedFields(&u.Entity, userFields(), before, u) && !signIn {
@@ -204,7 +207,7 @@ func (r *Registry) auditUser(ctx context.Context, before, after *User) {
 	if !slices.Equal(before.Roles, after.Roles) {
 		audit.Record(ctx, r.log, "user_roles_changed", "user", after.ID, "roles", after.Roles)
 	}
-	if before.Stored() && before.Credentials.TokenEpoch != after.Credentials.TokenEpoch {
+	if before.Stored() && before.Credentials.TokenEpoch != after.Credentials.TokenEpoch && before.Erasure == after.Erasure {
 		audit.Record(ctx, r.log, "user_password_changed", "user", after.ID)
 	}
 	if before.SignIn.Alias != after.SignIn.Alias {

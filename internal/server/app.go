@@ -118,7 +118,9 @@ func (a *app) assemble(ctx context.Context) (err error) {
 	}
 	a.background(a.authority.Run)
 	a.startClerk()
-	a.bootstrap = bootstrap.New(bootstrap.Options{Registry: a.backend.Registry, AdminSubs: settings.AdminSubs, SignUp: settings.SignUpPolicy()})
+	a.bootstrap = bootstrap.New(bootstrap.Options{
+		Registry: a.backend.Registry, AdminSubs: settings.AdminSubs, SignUp: settings.SignUpPolicy(), DeviceKeyLife: settings.DeviceKeyLife(),
+	})
 	a.background(a.backend.Registry.WriteLastSeen)
 
 	a.feeds = feed.NewHub(feed.Options{

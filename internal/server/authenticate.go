@@ -80,6 +80,9 @@ func (a *app) signIn(c echo.Context, token *ident.Token) (*ident.Caller, error) 
 	if err != nil {
 		return nil, err
 	}
+	if err := acl.WhileErasing(caller, request.Method, c.Path()); err != nil {
+		return nil, err
+	}
 	if bootstrapped {
 		c.Set(bootstrappedKey, true)
 	}

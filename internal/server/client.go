@@ -35,8 +35,8 @@ func clientScript(c echo.Context) error {
 
 // resumeSigner signs in the user who signed a URL, as if they had sent that token again.
 func (a *app) resumeSigner(ctx context.Context, token *ident.Token) (*ident.Caller, error) {
-	user, err := a.backend.Registry.UserSigningInAs(ctx, ident.UserIDOf(token.Sub))
-	if err != nil {
+	user, _, err := a.backend.Registry.UserOfToken(ctx, token)
+	if err != nil && !apierr.HasStatus(err, http.StatusUnauthorized) {
 		return nil, err
 	}
 	signedIn := user != nil // Signing in would make an erased user anew.

@@ -33,14 +33,17 @@ func (a *app) routes(e *echo.Echo) {
 		"demoPage":         a.devOnly(a.demoSite().serve),
 	}, a.signedIn)
 
-	virtual.Mount(e, virtual.Options{
+	tables := virtual.Options{
 		Registry: a.backend.Registry, Feeds: a.feeds, Logger: a.log,
 		Application: a.firstApplication(), EraseDatabases: a.backend.Couch.DeleteTenantDatabases,
 		EraseUserDatabases: a.backend.Couch.DeleteDatabasesOfUser, DiscardErased: a.backend.DiscardErased,
 		Store: a.backend.Couch, ReadRule: a.proxy.ReadRule,
 		Body: a.bodyLimits(), MaxBulkDocs: a.settings.MaxBulkDocs, MaxMetadataSize: int(a.settings.MaxMetadataSize),
 		MaxPushSize: int64(a.settings.MaxRequestSize), MaxTenantSize: int64(a.settings.MaxTenantSize), Meters: a.meters,
-	}, a.signedIn)
+		SelfErase: a.settings.SelfErase,
+	}
+	virtual.Mount(e, tables, a.signedIn)
+	a.background(tables.EraseWhenDue)
 
 	a.mountBackOffice(e)
 	a.mountBackEnd(e)

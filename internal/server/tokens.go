@@ -42,7 +42,7 @@ func (a *app) exchangeToken(c echo.Context) error {
 	// The copy keeps a dev token a dev token, and keeps its epoch, so that a password change ends both.
 	token := *caller.Token
 	if !token.Own() {
-		token.Epoch = user.Credentials.TokenEpoch
+		token.Epoch, token.Exchanged = user.Credentials.TokenEpoch, true
 	}
 	token.Issuer, token.ProviderSub, token.Sub, token.ActiveTenant = "", "", user.ID.Sub(), string(tenant)
 	if latest := time.Now().Add(a.settings.TokenTTL); token.ExpiresAt.After(latest) {

@@ -50,7 +50,7 @@ func TestEachPermissionOpensItsOwnRoutes(t *testing.T) {
 		{"GET", "/__tenants/{team}/usage", nil, [9]int{403, 403, 200, 403, 200, 403, 401, 200, 401}},
 		{"PUT", "/__tenants/{team}/quota", doc{"maxSize": 0}, [9]int{403, 403, 200, 403, 200, 403, 401, 200, 401}},
 		{"DELETE", "/__tenants/" + other + "/quota", nil, [9]int{403, 403, 200, 403, 200, 403, 401, 200, 401}},
-		{"POST", "/__tenants/{team}/purge", nil, [9]int{401, 401, 401, 401, 401, 401, 401, 409, 401}},
+		{"POST", "/__tenants/{team}/purge", nil, [9]int{403, 403, 403, 403, 403, 403, 401, 409, 401}},
 		{"GET", "/__tenants/_changes", nil, [9]int{401, 401, 401, 401, 401, 401, 401, 200, 401}},
 		{"GET", "/__users/owner", nil, [9]int{401, 401, 401, 401, 401, 401, 401, 200, 401}},
 		{"GET", "/__couchdb/_all_dbs", nil, [9]int{401, 401, 401, 401, 401, 401, 401, 200, 401}},

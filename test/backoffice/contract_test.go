@@ -220,7 +220,7 @@ func TestAnUnexpectedFailureTellsNothingOfItsCause(t *testing.T) {
 }
 
 func TestTheVirtualTeamAndTokenRoutesFitTheContract(t *testing.T) {
-	o := open(t)
+	o := open(t, "--self-erase", "1h")
 	// Ann has every secret that a user can have, and the checker looks for them in each reply.
 	id := o.Get(t, foreign("foreignId", "ann", "username", "ann", "secureMetadata", `{"pin":"`+secure+`"}`)).Want(201).String("user.id")
 	o.Patch(t, "/users/"+id, doc{"password": password}).Want(200)
@@ -270,7 +270,11 @@ func TestTheVirtualTeamAndTokenRoutesFitTheContract(t *testing.T) {
 	ann.Post(t, "/__users/me/password", doc{"currentPassword": "wrong", "newPassword": password}).Want(403)
 	ann = ann.WithToken(ann.Post(t, "/__users/me/password", doc{"currentPassword": password, "newPassword": password}).Want(200).String("token"))
 
+	ann.Put(t, team+"/members/bob/groups/north", nil).Want(200)
+	ann.Delete(t, team+"/members/bob/groups/north").Want(200)
 	ann.Post(t, team+"/transfer", doc{"userId": "bob"}).Want(200)
+	ann.Post(t, "/__users/me/erase", nil).Want(200)
+	o.login(t, "ann").Post(t, "/__users/me/keep", nil).Want(200)
 	bob.Delete(t, team+"/members/"+id).Want(200)
 	bob.Delete(t, team).Want(200)
 	bob.Post(t, team+"/restore", nil).Want(200)

@@ -70,7 +70,7 @@ func (d *doctor) checkToken(ctx context.Context, raw string, found registryState
 	case err != nil:
 		d.refused(cmp.Or(remedies[label], "Give the whole JWT that the app sends, and check what the provider puts into it."), err)
 	case found.noneYet:
-		d.acceptedAsNew(token)
+		d.acceptedAsNew(token, ident.UserIDOf(token.Sub))
 	case found.Registry == nil:
 		d.fail(tokenArea, fixStore, "is valid, but its user cannot be looked up")
 	default:
@@ -138,9 +138,9 @@ func (d *doctor) refused(next string, err error) {
 	d.fail(tokenArea, next, "would be refused with %d: %v", apierr.From(err).Status, err)
 }
 
-func (d *doctor) acceptedAsNew(token *ident.Token) {
-	id, policy := ident.UserIDOf(token.Sub), d.settings.SignUpPolicy()
-	who := acl.Newcomer{Administrator: acl.IsAdministrator(d.settings.AdminSubs, token, nil, id)}
+func (d *doctor) acceptedAsNew(token *ident.Token, id ident.UserID) {
+	policy := d.settings.SignUpPolicy()
+	who := acl.Newcomer{Administrator: acl.IsAdministrator(d.settings.AdminSubs, token, nil, ident.UserIDOf(token.Sub))}
 	if token.EmailVerified {
 		who.VerifiedEmail = registry.NormalEmail(token.Email)
 	}
@@ -159,15 +159,18 @@ func (d *doctor) acceptedAsNew(token *ident.Token) {
 
 // checkUser returns an error only when the registry cannot be read.
 func (d *doctor) checkUser(ctx context.Context, token *ident.Token, found registryState) error {
-	user, err := found.UserSigningInAs(ctx, ident.UserIDOf(token.Sub))
-	if err != nil {
+	user, id, err := found.UserOfToken(ctx, token)
+	if apierr.HasStatus(err, http.StatusUnauthorized) {
+		d.refused("The token is older than its user's erasure. Get a new one.", err)
+		return nil
+	} else if err != nil {
 		return err
 	}
 	if user == nil {
-		d.acceptedAsNew(token)
+		d.acceptedAsNew(token, id)
 		return nil
 	}
-	if err := bootstrap.Admit(token, user); err != nil {
+	if err := cmp.Or(bootstrap.Admit(token, user), acl.WhileErasing(&ident.Caller{EraseAt: user.Erasure.At}, "", "")); err != nil {
 		d.refused(remedyFor(token, user), err)
 		return nil
 	}
@@ -182,6 +185,8 @@ func remedyFor(token *ident.Token, user *registry.User) string {
 		return fmt.Sprintf("%s has been erased, and that id is never used again. The person needs a new account at the provider.", user.ID)
 	case user.Suspended() && !user.Deleted():
 		return fmt.Sprintf("An administrator can resume %s, in the console or with POST /__users/{id}/resume.", user.ID)
+	case user.Erasure.Pending() && !user.Deleted():
+		return "The user can sign in again and call POST /__users/me/keep."
 	case user.Deleted():
 		return fmt.Sprintf("An administrator can restore %s, in the console or with POST /__users/{id}/restore.", user.ID)
 	case token.Own():

@@ -20,8 +20,13 @@ const (
 // Each visits the records whose keys begin with prefix, in the order of their keys.
 // It reads past the cache, and of conflicting revisions sees only the winner.
 func (t *Table[T, P]) Each(ctx context.Context, prefix string, visit func(*T) error) error {
+	return t.EachFrom(ctx, prefix, prefix, visit)
+}
+
+// EachFrom is Each without the keys that come before first.
+func (t *Table[T, P]) EachFrom(ctx context.Context, prefix, first string, visit func(*T) error) error {
 	const lastCharacter = "\U0010FFFF"
-	for from := t.DocID(prefix); ; {
+	for from := t.DocID(first); ; {
 		// One more than a page is read: it is where the next page starts.
 		page, err := t.list(ctx, map[string]any{"startkey": from, "endkey": t.DocID(prefix) + lastCharacter, "limit": listPage + 1}, false)
 		if err != nil {
