@@ -37,9 +37,12 @@ func OnOrganization(caller *ident.Caller, tenant ident.TenantID, action TenantAc
 		return errProviderDecides
 	case ReadTenant:
 		return nil // A device lists all its user's tenants, whichever one its token names.
-	default:
-		return SeeIntoOrganization(caller, tenant)
+	case EditTenant, DeleteTenant, PurgeTenant:
+		if caller.Key != nil {
+			return apierr.Forbidden("an API key can rename, delete and purge only teams, and this tenant is an organization")
+		}
 	}
+	return SeeIntoOrganization(caller, tenant)
 }
 
 // SeeIntoOrganization is OpenOrganization for a tenant's members, usage and export, which operators reach too.

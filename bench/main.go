@@ -90,7 +90,6 @@ var rows = []row{
 	{"sign-in", false, (*bench).signInRow},
 	{"virtual", false, (*bench).virtualRow},
 	{"backoffice", false, (*bench).backOfficeRow},
-	{"sign-in-password", false, (*bench).passwordSignInRow},
 	{"all-tenants", false, (*bench).allTenantsRow},
 }
 

@@ -1,7 +1,10 @@
 package main
 
 import (
+	"encoding/base64"
 	"fmt"
+	"net/http"
+	"strings"
 
 	"couchgate/internal/ident"
 )
@@ -22,6 +25,30 @@ var signInWays = []signInWay{
 		token := g.bench.issuer.Token(sub(user), object{"v": 2, "o": object{"id": id, "slg": sub(user), "rol": "admin"}})
 		return endpoint{addr: g.addr}.with("Authorization: Bearer " + token), ident.TenantID(ident.OrganizationPrefix + id)
 	}},
+	{"a cookie", []string{"--users-api"}, byPassword("cookie", func(anyone endpoint, name string) string {
+		session := anyone.send("POST", "/_session", strings.NewReader(fmt.Sprintf(`{"name":%q,"password":%q}`, name, signInPassword)))
+		check(session.Body.Close())
+		expect(session.StatusCode == http.StatusOK, "POST /_session: %s", session.Status)
+		return "Cookie: AuthSession=" + session.Cookies()[0].Value
+	})},
+	{"Basic authentication", []string{"--users-api"}, byPassword("basic", func(_ endpoint, name string) string {
+		return "Authorization: Basic " + base64.StdEncoding.EncodeToString([]byte(name+":"+signInPassword))
+	})},
+}
+
+const signInPassword = "a benchmark's password"
+
+// byPassword makes users with a password, whose names begin with prefix, and signs their requests with a header.
+func byPassword(prefix string, header func(anyone endpoint, name string) string) func(*gate, int) (endpoint, ident.TenantID) {
+	return func(g *gate, user int) (endpoint, ident.TenantID) {
+		name, anyone := prefix+sub(user), endpoint{addr: g.addr}
+		account := object{"username": name, "name": name, "emailAddress": name + "@example.com", "password": signInPassword}
+		g.asDevice(adminSub, 0).call("POST", "/users", account, nil)
+		client := anyone.with(header(anyone, name))
+		var me struct{ PersonalTenantID ident.TenantID }
+		client.call("GET", "/__users/me", nil, &me)
+		return client, me.PersonalTenantID
+	}
 }
 
 // signInRow compares the ways of signing in. It uses the embedded store, where signing in is the largest share of a read.

@@ -20,9 +20,9 @@ func (s *Service) SignUpInvited(ctx context.Context, token *ident.Token, invitat
 
 // signUp returns the user for a token that maps to none in the cache. It stores nothing for a newcomer whom the policy refuses.
 func (s *Service) signUp(ctx context.Context, token *ident.Token, invitation string) (*registry.User, error) {
-	_, id, err := s.registry.UserOfToken(ctx, token)
-	if err != nil {
-		return nil, err
+	user, id, err := s.registry.UserOfToken(ctx, token)
+	if user != nil || err != nil {
+		return user, err
 	}
 	who := acl.Newcomer{Administrator: acl.IsAdministrator(s.adminSubs, token, nil, ident.UserIDOf(token.Sub))}
 	if token.DeviceKey != "" {

@@ -18,10 +18,27 @@ func (t *tenantTable) removeFromOrganization(c echo.Context, user ident.UserID) 
 	if err := acl.RemoveFromOrganization(ident.CallerOf(ctx)); err != nil {
 		return err
 	}
+	if user, err = t.removedUser(c, user); err != nil {
+		return err
+	}
 	tenant, err := t.Registry.UpdateTenant(ctx, found.ID, t.checkedChange(ctx, acl.ReadTenant, func(tenant *registry.Tenant) error {
 		err := checkMembership(c, tenant.Membership(user))
 		tenant.RemoveNow(user)
 		return err
 	}))
 	return replyWritten(c, t.record(ctx, tenant), err)
+}
+
+// removedUser looks a subject in the path up past the cache. One who has erased themselves has another id, even before they return.
+func (t *tenantTable) removedUser(c echo.Context, resolved ident.UserID) (ident.UserID, error) {
+	ctx := c.Request().Context()
+	given, err := param(c, "user")
+	if err != nil || given == "me" {
+		return resolved, err
+	}
+	if byID, err := t.Registry.UserSigningInAs(ctx, ident.UserID(given)); byID != nil || err != nil {
+		return resolved, err
+	}
+	_, id, err := t.Registry.FreshUserOfToken(ctx, &ident.Token{Sub: given})
+	return id, err
 }

@@ -140,24 +140,32 @@ func (r *Registry) freeSubject(ctx context.Context, erased *User) error {
 	return err
 }
 
-// UserOfToken returns the user whom a token signs in as, deleted or not. If there is none, id is the one to give them.
+// UserOfToken returns the user whom a token signs in as, deleted or not, and their id. If there is none, id is the one to give them.
 func (r *Registry) UserOfToken(ctx context.Context, token *ident.Token) (user *User, id ident.UserID, err error) {
 	// A deletion is confirmed in the store, since another instance may just have freed the subject.
-	for _, read := range []reader[User]{r.users.Get, r.users.Fresh} {
-		id = ident.UserIDOf(token.Sub)
-		if user, err = read(ctx, string(id)); user != nil && user.Successor.User != "" {
-			if !token.IssuedAt.IsZero() && token.IssuedAt.Unix() < user.Successor.Since.Unix() {
-				return nil, "", errSignInEnded
-			}
-			id = user.Successor.User
-			user, err = read(ctx, string(id))
+	if user, id, err = userOfToken(ctx, r.users.Get, token); user != nil && user.Deleted() {
+		return r.FreshUserOfToken(ctx, token)
+	}
+	return user, id, err
+}
+
+// FreshUserOfToken is UserOfToken past the cache.
+func (r *Registry) FreshUserOfToken(ctx context.Context, token *ident.Token) (*User, ident.UserID, error) {
+	return userOfToken(ctx, r.users.Fresh, token)
+}
+
+func userOfToken(ctx context.Context, read reader[User], token *ident.Token) (user *User, id ident.UserID, err error) {
+	id = ident.UserIDOf(token.Sub)
+	if user, err = read(ctx, string(id)); user != nil && user.Successor.User != "" {
+		if !token.IssuedAt.IsZero() && token.IssuedAt.Unix() < user.Successor.Since.Unix() {
+			return nil, "", errSignInEnded
 		}
-		if user != nil && user.AliasOf != "" {
-			user, err = read(ctx, string(user.AliasOf))
-		}
-		if user == nil || !user.Deleted() {
-			break
-		}
+		id = user.Successor.User
+		user, err = read(ctx, string(id))
+	}
+	if user != nil && user.AliasOf != "" {
+		id = user.AliasOf
+		user, err = read(ctx, string(id))
 	}
 	return user, id, err
 }

@@ -41,13 +41,9 @@ func (a *app) applyProviderEvent(ctx context.Context, issuer config.Issuer, even
 	reg, id := a.backend.Registry, registry.Everyone
 	var user *registry.User
 	if event.User != "" {
-		id = ident.UserIDOf(issuer.IDPrefix + event.User)
 		var err error
-		if user, err = reg.FreshUserSigningInAs(ctx, id); err != nil {
+		if user, id, err = reg.FreshUserOfToken(ctx, &ident.Token{Sub: issuer.IDPrefix + event.User}); err != nil {
 			return err
-		}
-		if user != nil {
-			id = user.ID
 		}
 	}
 	if event.Organization != "" {

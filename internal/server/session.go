@@ -13,6 +13,7 @@ import (
 
 	"github.com/labstack/echo/v4"
 
+	"couchgate/bootstrap"
 	"couchgate/internal/backoffice"
 	"couchgate/internal/cache"
 	"couchgate/internal/ident"
@@ -89,7 +90,7 @@ func (s *sessions) verifyCookie(c echo.Context, value string) (*ident.Token, err
 		return nil, errNoSession // Renewals would make any other token last for ever.
 	case time.Until(token.ExpiresAt) < ttl/2:
 		// If this fails, the cookie is still good, and the next request tries again.
-		if renewed, err := s.renewals.Load(ctx, value, func(ctx context.Context, _ string) (string, error) { return s.sign(ctx, *token) }); err == nil {
+		if renewed, err := s.renewals.Load(ctx, value, func(ctx context.Context, _ string) (string, error) { return s.renew(ctx, token) }); err == nil {
 			s.setCookie(c, renewed)
 		}
 	}
@@ -102,6 +103,18 @@ func (s *sessions) verifyDeviceKey(ctx context.Context, key string) (*ident.Toke
 		token.Session = true
 	}
 	return token, err
+}
+
+// renew refuses a cookie that has ended. With a later date, that of an erased user would open their subject's next account.
+func (s *sessions) renew(ctx context.Context, token *ident.Token) (string, error) {
+	user, _, err := s.app.backend.Registry.UserOfToken(ctx, token)
+	if user == nil {
+		return "", cmp.Or[error](err, errNoSession)
+	}
+	if err := bootstrap.Admit(token, user); err != nil {
+		return "", err
+	}
+	return s.sign(ctx, *token)
 }
 
 func (s *sessions) sign(ctx context.Context, token ident.Token) (string, error) {

@@ -95,8 +95,12 @@ var providers = map[string]struct {
 	"workos": {"workos", func(org, role string) doc {
 		return doc{"org_id": org, "role": role, "roles": []string{role, "billing"}}
 	}, []string{"admin", "billing"}, asWorkOS, workOSRemoval},
-	"auth0": {setting: "auth0", adminGroups: []string{"org:admin", "read:notes"}, claims: func(org, role string) doc {
-		return doc{"org_id": org, "org_name": "acme", "permissions": []string{"read:notes", "org:" + role}}
+	"auth0": {setting: "auth0", adminGroups: []string{"org:admin"}, claims: func(org, role string) doc {
+		permissions := []string{"admin", strings.Repeat("long", 20), "org:" + role}
+		for i := range 40 {
+			permissions = append(permissions, fmt.Sprint("read:", i), fmt.Sprint("org:write:", i))
+		}
+		return doc{"org_id": org, "org_name": "acme", "permissions": permissions}
 	}},
 	"keycloak": {setting: "keycloak", adminGroups: []string{"/Sales/North", "/admin"}, claims: func(org, role string) doc {
 		if role == "member" {

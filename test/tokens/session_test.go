@@ -148,3 +148,27 @@ func TestCouchDBsLogin(t *testing.T) {
 	})
 	assert.NotContains(t, server.Log(), "pass:")
 }
+
+func TestAskingToBeErasedEndsCouchDBsLogin(t *testing.T) {
+	t.Parallel()
+	server := harness.Start(t, "--dev", "--users-api", "--self-erase", "1h", "--token-ttl", "6s")
+	anyone, root := server.Client(), server.Admin(t, "root")
+	for _, name := range []string{"kim", "lee"} {
+		root.Post(t, "/users", doc{"username": name, "name": name, "emailAddress": name + "@example.com", "password": "a password"}).Want(201)
+	}
+	logIn := func(name string) *harness.Reply {
+		return anyone.Post(t, "/_session", doc{"name": name, "password": "a password"})
+	}
+	basic := withBasic(anyone, "kim", "a password")
+	basic.Put(t, "/notes/a", doc{}).Want(201)
+	kim, lee := withCookieOf(anyone, logIn("kim").Want(200)), withCookieOf(anyone, logIn("lee").Want(200))
+	kim.Post(t, "/__users/me/erase", nil).Want(200)
+	harness.Until(t, "a cookie of the same age is renewed", func() bool { return lee.Get(t, "/notes").Header.Get("Set-Cookie") != "" })
+	assert.Empty(t, kim.Get(t, "/notes/a").Want(401).Header.Get("Set-Cookie"))
+	assert.Contains(t, basic.Get(t, "/notes/a").Want(403).String("reason"), "/keep")
+	assert.Empty(t, logIn("kim").Want(403).Header.Get("Set-Cookie"))
+
+	basic.Post(t, "/__users/me/keep", nil).Want(200)
+	kim.Get(t, "/notes/a").Want(401)
+	withCookieOf(anyone, logIn("kim").Want(200)).Get(t, "/notes/a").Want(200)
+}

@@ -90,9 +90,15 @@ func clerk(claims map[string]any) []Entry {
 	return entry(id, slug, texts(strings.TrimPrefix(text(role), "org:")), "")
 }
 
-// auth0 reads permissions, since Auth0 puts no roles into a token.
+// auth0 reads permissions, since Auth0 puts no roles into a token. It keeps those that name a role, because
+// a user may have many more permissions than a member can have groups.
 func auth0(claims map[string]any) []Entry {
-	return entry(claims["org_id"], claims["org_name"], texts(claims["permissions"]), "org:")
+	const prefix = "org:"
+	roles := slices.DeleteFunc(texts(claims["permissions"]), func(permission string) bool {
+		role, prefixed := strings.CutPrefix(permission, prefix)
+		return !prefixed || ident.Role(role).Rank() == 0
+	})
+	return entry(claims["org_id"], claims["org_name"], roles, prefix)
 }
 
 func workOS(claims map[string]any) []Entry {
