@@ -1399,16 +1399,16 @@ components:
         Cache-Control: {required: true, schema: {type: string, enum: [no-store]}}
       content: {application/json: {schema: {$ref: "#/components/schemas/ForeignUserReply"}}}
     UsersError:
-      description: An error. Any route can also answer 400, 401, 403, 405, 413, 415, 500 and 503.
+      description: An error. Any route can also answer 400, 401, 403, 405, 413, 415, 429, 500 and 503.
       content: {application/json: {schema: {$ref: "#/components/schemas/ErrorResponse"}}}
     NestedError:
-      description: An error. Any route can also answer 400, 401, 403, 405, 413, 415, 500 and 503.
+      description: An error. Any route can also answer 400, 401, 403, 405, 413, 415, 429, 500 and 503.
       content: {application/json: {schema: {$ref: "#/components/schemas/NestedErrorResponse"}}}
     ForeignError:
-      description: An error. The route can also answer 401, 403, 500 and 503.
+      description: An error. The route can also answer 401, 403, 429, 500 and 503.
       content: {application/json: {schema: {$ref: "#/components/schemas/ForeignErrorResponse"}}}
     SystemError:
-      description: An error. The route can also answer 401, 403, 405, 413, 415, 500 and 503.
+      description: An error. The route can also answer 401, 403, 405, 413, 415, 429, 500 and 503.
       content: {application/json: {schema: {$ref: "#/components/schemas/SystemErrorResponse"}}}
     CouchError:
       description: An error. Any route can also answer 401, 403, 413, 415, 429, 500 and 503.

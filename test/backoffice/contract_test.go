@@ -76,7 +76,7 @@ func TestEveryRouteButLoginRefusesBadCredentials(t *testing.T) {
 	harness.Until(t, "the token has expired", func() bool { return expired.Get(t, "/users/late").Status == 401 })
 	key := o.Header.Get("X-API-Key")
 	clients := []*harness.Client{
-		o.anyone, expired, o.anyone.WithToken("not.a.token"), o.anyone.With("Authorization", "Basic eDp5"), o.anyone.With("Authorization", "Bearer"),
+		o.anyone, expired, o.anyone.WithToken("not.a.token"), o.anyone.With("Authorization", "Basic eDo="), o.anyone.With("Authorization", "Bearer"),
 		o.anyone.With("X-API-Key", "nonsense"), o.anyone.With("X-API-Key", key+"A"), o.anyone.WithToken(key[:len(key)-1]),
 	}
 	for _, r := range backOfficeRoutes() {

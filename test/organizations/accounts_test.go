@@ -78,9 +78,10 @@ func TestOrganizationsWithAccountsAndCouchDBsLogin(t *testing.T) {
 
 	t.Run("a cookie or a password opens none", func(t *testing.T) {
 		const notes = "/t/org:south/notes"
-		root.Post(t, "/users", doc{"username": "kim", "name": "Kim", "emailAddress": "kim@example.com", "password": "her password"}).Want(201)
+		id := root.Post(t, "/users", doc{"username": "kim", "name": "Kim", "emailAddress": "kim@example.com", "password": "ended by the link"}).Want(201).String("id")
 		kim := tokenOf("kim", "south")
 		kim.Get(t, notes).Want(200)
+		root.Patch(t, "/users/"+id, doc{"password": "her password"}).Want(200)
 		cookie, _, _ := strings.Cut(anyone.Post(t, "/_session", doc{"name": "kim", "password": "her password"}).Want(200).Header.Get("Set-Cookie"), ";")
 		basic := "Basic " + base64.StdEncoding.EncodeToString([]byte("kim:her password"))
 		for _, client := range []*harness.Client{anyone.With("Cookie", cookie), anyone.With("Authorization", basic)} {
