@@ -108,6 +108,9 @@ func (b *Backend) prepare(ctx context.Context, options Options) error {
 		Logger: b.log, Limits: options.Limits, Dev: options.Dev, NewKey: auth.NewKey,
 		ActiveTenantChanged: options.ActiveTenantChanged, AccessEnded: b.queueSweep,
 	})
+	if err == nil {
+		err = archive.NoteIfRestored(ctx, b.Couch, b.Registry)
+	}
 	if err != nil {
 		return err
 	}

@@ -55,8 +55,8 @@ type Tenant struct {
 	Metadata    json.RawMessage `json:"metadata,omitempty"`
 	CreatedAt   time.Time       `json:"createdAt"`
 	Members     []Member        `json:"members"`
-	// HasCopies says that an app of the deployment has had a read rule, so that devices hold revisions which only it recognises.
-	HasCopies bool `json:"hasCopies,omitempty"`
+	// HadRules says that an app of the deployment has had rules, so that devices hold revisions which only it recognises.
+	HadRules bool `json:"hasCopies,omitempty"`
 }
 
 // Member is a membership, with enough of its user to make them in another deployment.

@@ -68,8 +68,7 @@ func (b Backup) WriteArchive(ctx context.Context, out io.Writer) (Summary, error
 // databases lists the upstream names in the order of reading. They are not read at one moment, so the order matters:
 //
 //   - The registry is first. It is read after this list is made, so it knows the tenant of every database in it.
-//   - Users' copies come before their sources. A restored copy that was ahead of its source would
-//     take the newer revisions from devices, which could otherwise push them back.
+//   - What is kept beside a source comes before it, so that a restored index lists no revision that its source lacks.
 func (b Backup) databases(ctx context.Context) ([]string, error) {
 	var userDatabases, others []string
 	all, err := b.Store.AllDatabases(ctx)
@@ -119,7 +118,7 @@ func (d *dump) wholeDatabase(name string) error {
 	return d.database(name, db, func(source transfer.Database) error {
 		// These come first, so that none of them notes more progress than the documents show.
 		err := source.Each(d.ctx, "_local_docs", "", func(_ string, doc json.RawMessage) error {
-			// Sequences mean nothing in the restored database. Without them, devices and copies compare all their revisions once.
+			// Sequences mean nothing in the restored database. Without them, devices compare all their revisions once.
 			if transfer.IsCheckpoint(doc) {
 				return nil
 			}

@@ -66,6 +66,9 @@ func (c *Checked) RestoreDeployment(ctx context.Context, to Target, prefix strin
 	if err != nil {
 		return outcome, fmt.Errorf("the restore stopped, and the same command completes it: %w", err)
 	}
+	if _, err := to.Store.Call(ctx, http.MethodPut, restoredPath(to.Store), struct{}{}, nil, http.StatusConflict); err != nil {
+		return outcome, err
+	}
 	if mark, err = readMark(ctx, to.Store); err == nil {
 		_, err = to.Store.Call(ctx, http.MethodDelete, couch.Path(to.Store.RegistryName())+restorePath+"?rev="+mark.Rev, nil, nil)
 	}

@@ -76,7 +76,7 @@ func (e Export) describeTenant(ctx context.Context) (*Tenant, error) {
 	}
 	described := &Tenant{
 		ID: t.ID, Name: t.Name, Application: t.Application, Personal: t.Personal, Metadata: t.Metadata.JSON(),
-		CreatedAt: t.CreatedAt, Members: []Member{}, HasCopies: rules != nil && len(rules.Gated) > 0,
+		CreatedAt: t.CreatedAt, Members: []Member{}, HadRules: rules != nil && len(rules.Gated) > 0,
 	}
 	for i, user := range users {
 		// A deleted user is left out, as in the list of members. A deleted owner stays, as an id.

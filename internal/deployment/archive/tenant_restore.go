@@ -67,8 +67,13 @@ func (c *Checked) RestoreTenant(ctx context.Context, to Target, as ident.TenantI
 	if tenant.Deleted() {
 		to.Report.Say("%s is deleted. Its members reach the data once it is restored.", id)
 	}
-	if c.Tenant.HasCopies && c.Origin != to.Registry.UUID() {
-		to.Report.Say("The archive is from another deployment, which had a read rule. Devices that synced under that rule need new local databases.")
+	if c.Tenant.HadRules && c.Origin != to.Registry.UUID() {
+		to.Report.Say("The archive is from another deployment, which had rules. Devices that synced under those need new local databases.")
+	}
+	if id == c.Tenant.ID {
+		if err := noteRestore(ctx, to.Registry, id); err != nil {
+			return outcome, err
+		}
 	}
 	audit.Record(ctx, to.Logger, "tenant_imported", "tenant", id)
 	outcome, err = c.load(ctx, to.Store, to.Report, func(db database) (string, error) {

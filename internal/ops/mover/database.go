@@ -137,7 +137,7 @@ func (r *run) create(ctx context.Context, name string, revsLimit int) error {
 func (r *run) copyLocals(ctx context.Context, name string, refused map[string]string) error {
 	to := r.target(name)
 	return r.source(name).Each(ctx, "_local_docs", "", func(id string, doc json.RawMessage) error {
-		if transfer.IsCheckpoint(doc) {
+		if transfer.IsCheckpoint(doc) || r.targetInUse && id == couch.RestoredID {
 			return nil
 		}
 		if r.targetInUse {

@@ -91,8 +91,8 @@ func (r *run) listDatabases(ctx context.Context) (databases []databaseState, err
 		return nil, fmt.Errorf("the embedded store has no database %q: check --data-dir and --db-prefix", r.From.RegistryName())
 	}
 	for _, name := range names {
-		// Of the system databases only _users has a meaning in the embedded store.
-		if strings.HasPrefix(name, "_") && name != usersDatabase {
+		// Of the system databases only _users has a meaning in the embedded store. A copy for queries is made again.
+		if strings.HasPrefix(name, "_") && name != usersDatabase || r.From.KindOf(name).IsQuery() {
 			continue
 		}
 		info, err := r.source(name).Info(ctx)

@@ -30,6 +30,10 @@ func DatabaseName(prefix string, tenant ident.TenantID, db string) string {
 // Owns reports whether an upstream name is that of the registry or of a tenant's database.
 func (s *Store) Owns(name string) bool { return dbname.Owned(s.prefix, name) }
 
+// RestoredID is a document of the registry's database that exists from a restore until the registry is next opened.
+// A backup of the embedded store has it from the start, since to serve that folder is a restore.
+const RestoredID = "_local/couchgate-restored"
+
 // RegistryName is the upstream name of the registry's database.
 func (s *Store) RegistryName() string { return dbname.Registry(s.prefix) }
 

@@ -41,7 +41,8 @@ type UserDatabase struct {
 const (
 	// userDatabaseFormat is the version of the description, and of what each kind of database holds.
 	userDatabaseFormat = 1
-	descriptionPath    = "/_local/couchgate-description"
+	// DescriptionPath is where a user database has its description.
+	DescriptionPath = "/_local/couchgate-description"
 )
 
 // userDatabasePrefix begins the names of one member's user databases. An empty user stands for all
@@ -76,6 +77,9 @@ func UserDatabaseKindOf(prefix, name string) UserDatabaseKind {
 	return ""
 }
 
+// KindOf is UserDatabaseKindOf for this deployment.
+func (s *Store) KindOf(name string) UserDatabaseKind { return UserDatabaseKindOf(s.prefix, name) }
+
 // IsQueryCopy reports whether an upstream name is that of a copy for queries of an app's database.
 func (s *Store) IsQueryCopy(name, app string) bool {
 	kind := UserDatabaseKindOf(s.prefix, name)
@@ -92,7 +96,7 @@ func (s *Store) EnsureUserDatabase(ctx context.Context, db UserDatabase) error {
 	if _, err := s.ensure(ctx, name, 1, s.addServiceUsers); err != nil {
 		return err
 	}
-	_, err := s.Call(ctx, http.MethodPut, Path(name)+descriptionPath, storedDescription{userDatabaseFormat, db}, nil, http.StatusConflict)
+	_, err := s.Call(ctx, http.MethodPut, Path(name)+DescriptionPath, storedDescription{userDatabaseFormat, db}, nil, http.StatusConflict)
 	return err
 }
 
@@ -104,7 +108,7 @@ type storedDescription struct {
 // DescribeUserDatabase reads whose a user database is. found is false if it is gone, or its creation was cut short.
 func (s *Store) DescribeUserDatabase(ctx context.Context, name string) (db UserDatabase, found bool, err error) {
 	var stored storedDescription
-	status, err := s.Call(ctx, http.MethodGet, Path(name)+descriptionPath, nil, &stored, http.StatusNotFound)
+	status, err := s.Call(ctx, http.MethodGet, Path(name)+DescriptionPath, nil, &stored, http.StatusNotFound)
 	if err == nil && stored.Format > userDatabaseFormat {
 		err = unavailablef("%s has format %d, and this couchgate knows only %d; upgrade it", name, stored.Format, userDatabaseFormat)
 	}
@@ -114,6 +118,22 @@ func (s *Store) DescribeUserDatabase(ctx context.Context, name string) (db UserD
 // UserDatabases lists the upstream names of one member's user databases. Either id may be empty, for all.
 func (s *Store) UserDatabases(ctx context.Context, tenant ident.TenantID, user ident.UserID) ([]string, error) {
 	return s.namesWithPrefix(ctx, s.userDatabasePrefix(tenant, user))
+}
+
+// DescribeAll describes a tenant's user databases of one kind. The tenant may be empty, for all.
+func (s *Store) DescribeAll(ctx context.Context, tenant ident.TenantID, kind UserDatabaseKind) (all []UserDatabase, err error) {
+	names, err := s.UserDatabases(ctx, tenant, "")
+	for _, name := range names {
+		if s.KindOf(name) != kind {
+			continue
+		}
+		if db, found, err := s.DescribeUserDatabase(ctx, name); err != nil {
+			return nil, err
+		} else if found {
+			all = append(all, db)
+		}
+	}
+	return all, err
 }
 
 // DeleteUserDatabase erases a user database, given by its upstream name, if it exists.

@@ -105,7 +105,11 @@ UPDATE databases SET epoch = ` + newEpoch + `;
 -- checkpoint, and never push again what the backup lacks.
 DELETE FROM local_documents WHERE iif(json_valid(CAST(json AS TEXT)),
 	CAST(json AS TEXT) -> 'session_id' IS NOT NULL
-		AND coalesce(CAST(json AS TEXT) -> 'last_seq', CAST(json AS TEXT) -> 'source_last_seq') IS NOT NULL, 0)`
+		AND coalesce(CAST(json AS TEXT) -> 'last_seq', CAST(json AS TEXT) -> 'source_last_seq') IS NOT NULL, 0);
+-- Each deployment's registry gets a mark, which tells the first start on this folder that it is a restore.
+INSERT OR REPLACE INTO local_documents SELECT id, '_local/couchgate-restored', 1, CAST('{}' AS BLOB) FROM databases
+	WHERE name GLOB '*_registry' AND EXISTS (SELECT 1 FROM documents d
+		WHERE key >= databases.id << 36 AND key < (databases.id + 1) << 36 AND d.id = 'deployment:settings')`
 
 func renameIntoPlace(partial, path string) error {
 	if _, err := os.Lstat(path); !errors.Is(err, fs.ErrNotExist) {
