@@ -128,7 +128,6 @@ func (a *app) assemble(ctx context.Context) (err error) {
 		MaxPerUser: settings.MaxFeedsPerUser, MaxLongpoll: settings.MaxLongpoll, MaxBody: int64(settings.MaxJSONSize),
 	})
 	a.background(a.feeds.Run)
-	a.background(a.backend.SweepUserDatabases)
 	a.background(func(ctx context.Context) { tuneGC(ctx, a.feeds.OpenFeeds) })
 	a.metrics.CountFeedsWith(a.feeds.OpenFeeds)
 
@@ -145,6 +144,12 @@ func (a *app) assemble(ctx context.Context) (err error) {
 		MaxRequestSize: int64(settings.MaxRequestSize), MaxDatabases: settings.MaxDatabases,
 		MaxTenantSize: int64(settings.MaxTenantSize), MaxSharedSize: int64(cmp.Or(settings.MaxSharedSize, settings.MaxTenantSize)), Meters: a.meters,
 	})
+	if err == nil {
+		err = a.proxy.Rules().MigrateCopies(ctx)
+	}
+	if err == nil {
+		a.background(func(ctx context.Context) { a.backend.SweepUserDatabases(ctx, a.proxy.Rules()) })
+	}
 	return err
 }
 

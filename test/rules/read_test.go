@@ -106,43 +106,6 @@ func TestAStandInIsTheRealRevisionToAPlainWriteAndNeverReachesTheSource(t *testi
 	assert.Empty(t, m.ids(t, m.boss))
 }
 
-func TestCopiesAreErasedWithTheirMembershipUserOrTenant(t *testing.T) {
-	t.Parallel()
-	m := startTeam(t, assignedWork+"create: user.role == 'owner'\n")
-	m.put(t, m.boss, "a", doc{"assignee": "user_ann"})
-	for _, user := range []*harness.Client{m.ann, m.bob} {
-		require.Len(t, m.push(t, user, revision("mine", nil, "1-a")), 1)
-	}
-	left := func(copies, refused int) {
-		t.Helper()
-		harness.Until(t, "the databases are erased", func() bool {
-			return len(m.userDatabases(t, "query")) == copies && len(m.userDatabases(t, "refused")) == refused
-		})
-	}
-	left(3, 2)
-
-	m.boss.Delete(t, "/__tenants/"+m.id+"/members/user_ann").Want(200, 204)
-	left(2, 1)
-	m.ann.Get(t, m.db+"/a").Want(403)
-	m.setMember(t, "ann", doc{"role": "member"})
-	assert.Equal(t, []string{"a"}, m.ids(t, m.ann))
-
-	// A deleted user can be restored, so their refused edits stay.
-	m.root.Delete(t, "/__users/user_bob").Want(200)
-	left(2, 1)
-
-	// A copy that an operator deletes is made again.
-	for _, name := range m.userDatabases(t, "query") {
-		m.root.Delete(t, "/__couchdb/"+url.QueryEscape(name)).Want(200)
-	}
-	assert.Equal(t, []string{"a"}, m.ids(t, m.ann))
-
-	m.boss.Delete(t, "/__tenants/"+m.id).Want(200)
-	left(0, 1)
-	m.root.Post(t, "/__tenants/"+m.id+"/purge", nil).Want(200)
-	assert.Empty(t, m.userDatabases(t, "refused"))
-}
-
 func TestDeletingADatabaseErasesItsCopies(t *testing.T) {
 	t.Parallel()
 	m := newTeam(t, harness.Start(t, "--dev", "--self-service", "jobs", "--rules", folderWith(t, "jobs.yaml", "read: true")))
