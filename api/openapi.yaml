@@ -1823,6 +1823,7 @@ components:
         deletedDocCount: {type: integer, format: int64}
         dataBytes: {type: integer, format: int64, description: CouchDB's `sizes.active`.}
         fileBytes: {type: integer, format: int64, description: CouchDB's `sizes.file`.}
+        recoveringUntil: {$ref: "#/components/schemas/Timestamp"}
     RecentError:
       type: object
       additionalProperties: false

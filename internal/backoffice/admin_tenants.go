@@ -9,6 +9,7 @@ import (
 
 	"couchgate/internal/backoffice/wire"
 	"couchgate/internal/registry"
+	"couchgate/internal/rules"
 	"couchgate/internal/store/couch"
 )
 
@@ -92,9 +93,14 @@ func (s *Service) ListTenantDatabases(c echo.Context, id wire.TenantID) error {
 		if err != nil {
 			return err
 		}
+		recovering, err := rules.RecoveryEnd(ctx, s.Store, s.Registry, rules.Database{Tenant: tenant.ID, App: name})
+		if err != nil {
+			return err
+		}
 		if status != http.StatusNotFound {
 			databases = append(databases, wire.Database{
 				Name: name, DocCount: info.Docs, DeletedDocCount: info.Deleted, DataBytes: info.Sizes.Active, FileBytes: info.Sizes.File,
+				RecoveringUntil: timestampIfSet(recovering),
 			})
 		}
 	}

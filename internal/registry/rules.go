@@ -87,6 +87,18 @@ func (r *Registry) NoteRestore(ctx context.Context, tenant ident.TenantID, forge
 	return err
 }
 
+// ForgetRestores keeps any further database from beginning to recover.
+func (r *Registry) ForgetRestores(ctx context.Context) error {
+	_, _, err := r.rules.Update(ctx, rulesKey, func(stored *Rules) error {
+		if len(stored.Restored) == 0 {
+			return records.ErrUnchanged
+		}
+		stored.Restored = nil
+		return nil
+	})
+	return err
+}
+
 // gateApps gives format 2's apps their gates. One that had copies has kept track of what each member was shown.
 func gateApps(ctx context.Context, r *Registry) error {
 	_, _, err := r.rules.Update(ctx, rulesKey, func(stored *Rules) error {

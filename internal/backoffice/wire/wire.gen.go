@@ -311,6 +311,9 @@ type Database struct {
 
 	// Name As clients know it.
 	Name string `json:"name"`
+
+	// RecoveringUntil Example: 2026-01-31T09:30:00.000Z
+	RecoveringUntil *Timestamp `json:"recoveringUntil,omitempty"`
 }
 
 // DatabaseList defines model for DatabaseList.

@@ -3,10 +3,14 @@ package doctor
 import (
 	"context"
 	"maps"
+	"net/http"
 	"slices"
 	"strings"
+	"time"
 
 	"couchgate/internal/config"
+	"couchgate/internal/registry"
+	"couchgate/internal/rules"
 	"couchgate/internal/store/couch"
 )
 
@@ -41,14 +45,54 @@ func (d *doctor) checkRules(ctx context.Context, reg registryState) {
 	if len(inForce.Apps) > 0 {
 		d.ok(area, "in force for %s", strings.Join(slices.Sorted(maps.Keys(inForce.Apps)), ", "))
 	}
-	var names []string
+	if err := d.checkBesideSources(ctx, reg, inForce); err != nil {
+		d.warn(area, "Check the store, and run doctor again.", "the databases with rules could not be checked: %v", err)
+	}
+}
+
+// checkBesideSources counts what is kept beside the databases with rules, and names those that are recovering.
+func (d *doctor) checkBesideSources(ctx context.Context, reg registryState, inForce *registry.Rules) error {
+	const area, mostNamed = "rules", 20
+	var names, recovering []string
 	if _, err := reg.store.get(ctx, "/_all_dbs", &names); err != nil {
-		d.warn(area, "Check the store, and run doctor again.", "the copies could not be counted: %v", err)
-		return
+		return err
 	}
 	count := map[couch.UserDatabaseKind]int{}
 	for _, name := range names {
-		count[couch.UserDatabaseKindOf(d.settings.DBPrefix, name)]++
+		kind := couch.UserDatabaseKindOf(d.settings.DBPrefix, name)
+		if kind.IsQuery() {
+			kind = couch.Query
+		}
+		if count[kind]++; kind != couch.Index {
+			continue
+		}
+		var db couch.UserDatabase
+		var recovery rules.Recovery
+		status, err := reg.store.get(ctx, couch.Path(name)+couch.DescriptionPath, &db)
+		if err == nil {
+			status, err = reg.store.get(ctx, couch.Path(name)+rules.RecoveryPath, &recovery)
+		}
+		if status == http.StatusNotFound {
+			continue // It is being made or deleted.
+		} else if err != nil {
+			return err
+		}
+		tenant, err := reg.Tenant(ctx, db.Tenant)
+		if err != nil {
+			return err
+		}
+		if until := recovery.End(inForce, tenant); !until.IsZero() {
+			recovering = append(recovering, string(db.Tenant)+"/"+db.App+" until "+until.UTC().Format(time.DateOnly))
+		}
 	}
-	d.ok(area, "users' copies: %d, lists of refused edits: %d", count[couch.Copy], count[couch.Refused])
+	d.ok(area, "indexes: %d, histories: %d, copies for queries: %d, lists of refused edits: %d",
+		count[couch.Index], count[couch.History], count[couch.Query], count[couch.Refused])
+	if count[couch.Copy] > 0 {
+		d.warn(area, "Start serve, which migrates them before it answers.", "users' copies of an earlier release: %d", count[couch.Copy])
+	}
+	if len(recovering) > 0 {
+		d.warn(area, "Once the devices have synced, see couchgate refused list, and then run couchgate refused end-recovery.",
+			"%s recovering, among them %s", plural(len(recovering), "database"), strings.Join(recovering[:min(len(recovering), mostNamed)], ", "))
+	}
+	return nil
 }

@@ -95,14 +95,16 @@ function details(tenant) {
 /** @param {Tenant} tenant */
 function databases(tenant) {
   return card('Databases', loaded(async () => {
-    /** @type {{ name: string, docCount: number, deletedDocCount: number, dataBytes: number, fileBytes: number }[]} */
+    /** @type {{ name: string, docCount: number, deletedDocCount: number, dataBytes: number, fileBytes: number, recoveringUntil?: string }[]} */
     const all = await data(path`/api/v1/admin/tenants/${tenant.id}/databases`);
-    return all.length === 0 ? note('None yet. An app’s database is made when a member first uses it.') : table(all, [
+    const recovering = all.map(({ name, recoveringUntil }) => recoveringUntil && notice('warn', code(name), ' is recovering until ', date(recoveringUntil),
+      '. Edits that its rules refuse stay on their devices, and ', code('couchgate refused list'), ' shows them.'));
+    return all.length === 0 ? note('None yet. An app’s database is made when a member first uses it.') : h('div', 'stack', ...recovering, table(all, [
       ['Database', ({ name }) => (tenant.deleted ? code(name) : h('a', { className: 'id', href: addressOf({ tenant: tenant.id, database: name, as: '' }) }, name))],
       ['Documents', ({ docCount }) => number(docCount), 'numeric'],
       ['Deleted', ({ deletedDocCount }) => number(deletedDocCount), 'numeric'],
       ['Data', ({ dataBytes }) => size(dataBytes), 'numeric'],
       ['On disk', ({ fileBytes }) => size(fileBytes), 'numeric'],
-    ]);
+    ]));
   }).element);
 }
