@@ -223,8 +223,10 @@ func (w *Writer) place(ctx context.Context, p *proposal) error {
 func (w *Writer) recognise(ctx context.Context, p *proposal) error {
 	rev := p.Rev()
 	switch {
-	case w.signer.IsMadeUp(p.ID, rev), w.findApplied(p, rev) != "":
+	case w.signer.IsMadeUp(p.ID, rev) && !w.standsForLost(p), w.findApplied(p, rev) != "":
 		p.outcome = closes
+	case w.key.Subset != "" && len(p.shown.Visible) == 0 && p.ancestryOf(rev) != nil:
+		p.outcome = closes // The device has it from a subset that has ended.
 	case p.ancestryOf(rev) == nil && !w.again && p.wasClosed(rev):
 		// Nothing more happens, but a refusal is told again.
 		kept, err := w.Refused(w.key.User).Find(ctx, []refusedlog.Name{{ID: p.ID, Rev: rev}}, w.now)
@@ -243,6 +245,13 @@ func (w *Writer) recognise(ctx context.Context, p *proposal) error {
 		return err
 	}
 	return nil
+}
+
+// standsForLost reports whether a made-up revision may have the only copy of content that the source has lost.
+func (w *Writer) standsForLost(p *proposal) bool {
+	isOriginal := func(rev string) bool { return w.signer.StandsFor(p.ID, p.Rev(), rev) }
+	return !p.Deleted && !p.shown.Has(p.Rev()) && !w.RecoveringUntil().IsZero() &&
+		!slices.ContainsFunc(p.current, func(v version) bool { return slices.ContainsFunc(v.history, isOriginal) })
 }
 
 // wasClosed reports whether the user has pushed a revision before, and has had its branch closed.

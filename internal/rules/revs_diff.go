@@ -33,15 +33,16 @@ func (r *Reader) RevsDiff(ctx context.Context, offered []transfer.Leaves, inForc
 	for i, doc := range offered {
 		isTombstone := func(rev string) bool { return r.signer.IsTombstone(doc.ID, rev) }
 		others := slices.DeleteFunc(slices.Clone(doc.Revs), isTombstone)
-		switch revs := missing[i]; {
-		case len(others) == 0 && !shown[i].Winner().Deleted:
-			// A tombstone that the index has forgotten hides the document on that device.
-		case !slices.ContainsFunc(revs, func(rev string) bool { return !isTombstone(rev) }):
-			continue
-		case inForce.Merges && !leaves.IsDesign(doc.ID):
+		// A tombstone that the index has forgotten would hide a leaf on that device, now or once the reader is given it.
+		forgotten := slices.DeleteFunc(slices.Clone(missing[i]), func(rev string) bool {
+			mayBeClosed := func(leaf index.Leaf) bool { return !leaf.Deleted && countOf(leaf.Rev) < countOf(rev) }
+			return !isTombstone(rev) || len(shown[i].Visible) > 0 && !slices.ContainsFunc(shown[i].Visible, mayBeClosed)
+		})
+		if missing[i] = slices.DeleteFunc(missing[i], isTombstone); len(missing[i]) > 0 && inForce.Merges && !leaves.IsDesign(doc.ID) {
 			// A deletion only closes a branch if the device still has a live leaf, so the push must bring all of them.
 			missing[i] = others
 		}
+		missing[i] = append(missing[i], forgotten...)
 		if len(missing[i]) == 0 {
 			continue
 		}
