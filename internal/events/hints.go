@@ -57,7 +57,7 @@ func (q *hints) add(h hint) {
 	q.signal()
 }
 
-func (q *hints) take(most int) (taken []hint) {
+func (q *hints) take(most int) (taken []hint, left int) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	for ; len(q.order) > 0 && len(taken) < most; q.order = q.order[1:] {
@@ -67,7 +67,7 @@ func (q *hints) take(most int) (taken []hint) {
 	if len(q.order) > 0 {
 		q.signal()
 	}
-	return taken
+	return taken, len(q.order)
 }
 
 // countSwept is how many of the queued databases a sweep has asked for.

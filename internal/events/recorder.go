@@ -23,6 +23,9 @@ const (
 	readersPerRound = 2
 	// roundEvery lets the writes of a busy store gather, so that they share a batch.
 	roundEvery = 100 * time.Millisecond
+	// restPerDatabase lengthens a round that leaves no backlog. Reading a database and saving its cursor
+	// cost about as much as a write, so with many busy databases each should gather several writes first.
+	restPerDatabase = 5 * time.Millisecond
 	// saveEvery is how often the positions in the registry's changes and in _db_updates are stored.
 	saveEvery = 10 * time.Second
 
@@ -94,6 +97,8 @@ type recorder struct {
 	hints    *hints
 	// failures has the databases that could not be read, and when to try each again.
 	failures map[hint]time.Time
+	// rest is how much longer than roundEvery the current round is to last.
+	rest time.Duration
 }
 
 // round is the events found in one step, and the state to store once they are in the log.
@@ -171,7 +176,7 @@ func (r *recorder) loop(ctx context.Context, updates *updateListener) error {
 				return err
 			}
 		}
-		if err := limit.SleepContext(ctx, time.Until(began.Add(roundEvery))); err != nil {
+		if err := limit.SleepContext(ctx, time.Until(began.Add(roundEvery+r.rest))); err != nil {
 			return err
 		}
 		select {
@@ -192,7 +197,10 @@ func (r *recorder) recordRound(ctx context.Context) error {
 		}
 	}
 	// The hints are taken first, so that the registry's changes include the creation of each database's tenant.
-	work := r.hints.take(databasesPerRound)
+	work, left := r.hints.take(databasesPerRound)
+	if r.rest = 0; left == 0 && !slices.ContainsFunc(work, func(h hint) bool { return h.reason&swept != 0 }) {
+		r.rest = time.Duration(len(work)) * restPerDatabase
+	}
 	for more := true; more; {
 		var found round
 		var err error
@@ -230,6 +238,7 @@ func (r *recorder) recordRound(ctx context.Context) error {
 				r.failures[h] = time.Now().Add(updatesSilence / 2)
 				return nil
 			case read.more:
+				r.rest = 0
 				r.hints.add(hint{h.database, updated | h.reason&swept})
 			}
 			if *c != before || len(read.events) > 0 {
