@@ -47,6 +47,11 @@ func (b *bench) writeWithWebhook(kind storeKind) {
 	with, without := b.ownDeployment(kind, b.active).start("--config", settings), b.ownDeployment(kind, b.active).start()
 	with.prepare(tenants)
 	without.prepare(tenants)
+	// A new webhook is sent nothing from before the event log has read what exists.
+	poll("the webhook has begun", func() bool {
+		with.as(0).call("POST", tenantPath(personal(0)), object{}, nil)
+		return receiver.count.Load() > 0
+	})
 
 	var p50, p99 samples
 	for round := range b.fewRounds() {
