@@ -159,11 +159,15 @@ func (r *Reader) adopt(ctx context.Context, old transfer.Database, held []transf
 			lost[doc.ID] = doc.Revs
 		}
 	}
-	var onDevice []index.OnDevice
+	var onDevice, deletions []index.OnDevice
 	err = old.Read(ctx, differing, func(doc transfer.Document) error {
 		for _, leaf := range doc.Revisions {
-			if !slices.Contains(lost[doc.ID], leaf.Rev) {
-				onDevice = append(onDevice, index.OnDevice{Reader: r.key, ID: doc.ID, History: historyOf(string(leaf.JSON))})
+			if slices.Contains(lost[doc.ID], leaf.Rev) {
+				continue
+			}
+			held := index.OnDevice{Reader: r.key, ID: doc.ID, History: historyOf(string(leaf.JSON))}
+			if onDevice = append(onDevice, held); gjson.GetBytes(leaf.JSON, "_deleted").Bool() && !r.signer.IsMadeUp(doc.ID, leaf.Rev) {
+				deletions = append(deletions, held)
 			}
 		}
 		return nil
@@ -172,7 +176,7 @@ func (r *Reader) adopt(ctx context.Context, old transfer.Database, held []transf
 		return err
 	}
 	return r.store(ctx, func(d *draft) error {
-		if d.OnDevice = append(d.OnDevice, onDevice...); len(lost) > 0 {
+		if d.OnDevice, d.Deletions = append(d.OnDevice, onDevice...), append(d.Deletions, deletions...); len(lost) > 0 {
 			d.beginRecovery(time.Now())
 			d.changesHead = true
 		}

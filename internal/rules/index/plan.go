@@ -21,6 +21,8 @@ type Change struct {
 	// Documents holds leaves as the source has them now, with no Seq and no exceptions, each id once.
 	Documents []*Document
 	OnDevice  []OnDevice
+	// Deletions repeats those of OnDevice that are known to be deletions which their reader was shown. They need no closing.
+	Deletions []OnDevice
 	// Lost has the ids of which the source has lost revisions. Those stay on devices, which may have the only copy.
 	Lost map[string]bool
 }
@@ -73,9 +75,10 @@ type plan struct {
 	affected []*class
 	rejudged map[*reader]bool
 	// flipped lists, for a class, the readers whose verdict on it has changed.
-	flipped  map[*class][]*reader
-	onDevice map[string]map[*reader][]leaves.History
-	flips    Flips
+	flipped   map[*class][]*reader
+	onDevice  map[string]map[*reader][]leaves.History
+	deletions map[string][]OnDevice
+	flips     Flips
 	// numbers has those of the readers after the change, once it is needed.
 	numbers map[int32]bool
 }
@@ -207,7 +210,10 @@ func (p *plan) findFlips() {
 // candidates lists the documents that may need a new entry: the changed ones in their order, and then the rest by id.
 func (p *plan) candidates() (ids []string) {
 	others := map[string]bool{}
-	p.onDevice = map[string]map[*reader][]leaves.History{}
+	p.onDevice, p.deletions = map[string]map[*reader][]leaves.History{}, map[string][]OnDevice{}
+	for _, held := range p.Deletions {
+		p.deletions[held.ID] = append(p.deletions[held.ID], held)
+	}
 	for _, held := range p.OnDevice {
 		if r := p.readers[held.Reader]; r != nil {
 			if p.onDevice[held.ID] == nil {
@@ -295,6 +301,11 @@ func (p *plan) replan(id string) *Document {
 			continue
 		}
 		s := sight{id: id, before: p.sawBefore(r, old), after: r.visibleLeaves(doc), source: doc.Leaves, onDevice: p.onDevice[id][r]}
+		for _, held := range p.deletions[id] {
+			if held.Reader == r.Key {
+				s.before = append(slices.Clip(s.before), Leaf{Rev: held.History.Rev(), Deleted: true})
+			}
+		}
 		p.count(r, s)
 		key := situation{old.exceptionOf(r.Number), len(s.before), len(s.after), p.isKnown(r)}
 		o := shared[key]
