@@ -56,7 +56,9 @@ func newBranches(signer leaves.Signer, s sight) []Branch {
 		p.settle(history)
 	}
 	for _, b := range slices.Clone(p.branches) {
-		if !b.Deleted && (!p.visible[b.Shows] || p.overtaken[b.Revs[0]]) {
+		// A real deletion that the source has gone on from may be the ancestor of a visible leaf, and so cannot stay a leaf.
+		outlived := len(b.Revs) == 1 && !b.Pushed && !hasAll && len(s.after) > 0 && !p.current[b.Revs[0]]
+		if outlived || !b.Deleted && (!p.visible[b.Shows] || p.overtaken[b.Revs[0]]) {
 			p.close(b)
 		}
 	}
@@ -193,7 +195,7 @@ func (p *planner) pruned(hasAll bool) []Branch {
 		return b.Deleted && !slices.ContainsFunc(b.Revs, func(rev string) bool { return p.current[rev] })
 	}
 	branches := slices.DeleteFunc(p.branches, func(b Branch) bool {
-		return hasAll && !b.Pushed && (len(b.Revs) == 1 || len(b.Revs) == 2 && isOld(b))
+		return !b.Pushed && (len(b.Revs) == 1 && (hasAll || p.visible[b.Revs[0]]) || hasAll && len(b.Revs) == 2 && isOld(b))
 	})
 	for _, droppable := range []func(Branch) bool{
 		func(b Branch) bool { return b.Pushed && isOld(b) },
