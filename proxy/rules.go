@@ -103,6 +103,8 @@ var gatedReads = map[string]func(*gatedRequest) error{
 	"":                          (*gatedRequest).describe,
 	":doc":                      (*gatedRequest).readDocument,
 	":doc/:attachment":          (*gatedRequest).readDocument,
+	"_design/:name":             (*gatedRequest).readDocument,
+	"_design/:name/:attachment": (*gatedRequest).readDocument,
 	"_all_docs":                 (*gatedRequest).listDocuments,
 	"_design_docs":              (*gatedRequest).listDocuments,
 	"_bulk_get":                 (*gatedRequest).bulkGet,
@@ -115,7 +117,7 @@ var gatedReads = map[string]func(*gatedRequest) error{
 
 // withoutDocuments lists the routes whose replies hold no document but design documents, which everybody reads.
 var withoutDocuments = []string{
-	"_design/:name", "_design/:name/:attachment", "_index", "_index/:index", "_explain", "_revs_limit", "_ensure_full_commit", "_view_cleanup",
+	"_index", "_index/:index", "_explain", "_revs_limit", "_ensure_full_commit", "_view_cleanup",
 }
 
 func (g *gatedRequest) serve() error {
@@ -127,7 +129,7 @@ func (g *gatedRequest) serve() error {
 		return g.write()
 	case route == "_compact":
 		return g.compact()
-	case !isRuled(g.caller) || slices.Contains(withoutDocuments, route):
+	case !isRuled(g.caller) || g.grant.Action == acl.WriteDatabase || slices.Contains(withoutDocuments, route):
 		return g.forward(g.dbRequest, g.db)
 	case g.grant.LocalID != "":
 		return g.serveLocal()

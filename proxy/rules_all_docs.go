@@ -108,7 +108,11 @@ func (g *gatedRequest) listDocuments() error {
 	}
 	queries := make([]listQuery, len(objects))
 	for i, object := range objects {
-		if queries[i], err = parametersOf(g.r).with(object.Raw).listQuery(); err != nil {
+		params := parametersOf(g.r).with(object.Raw)
+		if opening == "" {
+			maps.Copy(params.values, parametersOf(g.r).values) // The URL outranks a body, but not one of a list of queries.
+		}
+		if queries[i], err = params.listQuery(); err != nil {
 			return err
 		}
 	}

@@ -152,7 +152,7 @@ func (f *gatedFeed) rows(ctx context.Context, changes []rules.Change) (rows []fe
 		winners = append(winners, listed[i][0])
 	}
 	if f.filter != nil {
-		if err := f.applyFilter(ctx, listed); err != nil {
+		if err := f.applyFilter(ctx, changes, listed); err != nil {
 			return nil, err
 		}
 		winners = winners[:0]
@@ -206,13 +206,18 @@ func (f *gatedFeed) document(ctx context.Context, doc string, change rules.Chang
 }
 
 // applyFilter takes out the revisions that do not pass. A made-up tombstone has no fields to pass with, and every device needs it.
-func (f *gatedFeed) applyFilter(ctx context.Context, listed [][]rules.Revision) error {
+func (f *gatedFeed) applyFilter(ctx context.Context, changes []rules.Change, listed [][]rules.Revision) error {
 	tested := slices.DeleteFunc(slices.Concat(listed...), func(v rules.Revision) bool { return v.Shows == "" })
 	docs, err := f.reader.Render(ctx, tested, rules.ReadOptions{})
 	if err != nil {
 		return err
 	}
-	for i := range docs {
+	for i, v := range tested {
+		// As in CouchDB, a filter sees a document's conflicts unless it sees each leaf.
+		if !f.allLeaves {
+			changes = changes[slices.IndexFunc(changes, func(c rules.Change) bool { return c.ID == v.ID }):]
+			docs[i] = withList(docs[i], "_conflicts", otherLeaves(changes[0].Shown, v.Revs[0], false))
+		}
 		docs[i] = cmp.Or(strings.TrimSpace(docs[i]), "{}")
 	}
 	passed, err := f.reader.Apply(ctx, f.filter, docs)

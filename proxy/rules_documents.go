@@ -60,12 +60,19 @@ func (g *gatedRequest) readDocument() error {
 	if _, given := params.values["open_revs"]; given && attachment == "" {
 		return g.openRevs(shown, params)
 	}
-	found, err := g.findRevision(shown, params.values["rev"], params.flag("latest"))
+	named := params.values["rev"]
+	if named == "" && params.flag("deleted") {
+		named = shown.Winner().Revs.Rev()
+	}
+	found, err := g.findRevision(shown, named, params.flag("latest"))
 	if err != nil {
 		return err
 	}
 	meta := params.flag("meta")
 	conflicts, deletedConflicts, revsInfo := meta || params.flag("conflicts"), meta || params.flag("deleted_conflicts"), meta || params.flag("revs_info")
+	if params.values["rev"] != "" {
+		conflicts, deletedConflicts = false, false // CouchDB has these only for the winner.
+	}
 	opts := params.readOptions()
 	switch {
 	case params.err != nil:
@@ -88,9 +95,11 @@ func (g *gatedRequest) readDocument() error {
 	}
 	doc, rev := docs[0], found.Revs[0]
 	if revsInfo {
-		if doc, err = g.withRevsInfo(doc, found); err != nil {
+		infos, err := g.reader.RevsInfo(g.r.Context(), found)
+		if err != nil {
 			return err
 		}
+		doc = leaves.FieldsOf(doc).With("_revs_info", jsonOf(infos)).JSON()
 	}
 	if conflicts {
 		doc = withList(doc, "_conflicts", otherLeaves(shown, rev, false))
@@ -129,10 +138,14 @@ func (g *gatedRequest) findRevision(shown index.Shown, rev string, latest bool) 
 
 // forwardRead sends the source a read in place of the client's. It must name the very revisions that the reader may have.
 func (g *gatedRequest) forwardRead(subpath string, query url.Values) error {
+	return g.forward(g.rewritten(subpath, query.Encode()), g.db)
+}
+
+func (g *gatedRequest) rewritten(subpath, rawQuery string) *dbRequest {
 	rewritten := *g.dbRequest
 	rewritten.subpath, rewritten.r = subpath, g.r.Clone(g.r.Context())
-	rewritten.r.URL.RawQuery = query.Encode()
-	return g.forward(&rewritten, g.db)
+	rewritten.r.URL.RawQuery = rawQuery
+	return &rewritten
 }
 
 // forwarded is the parameters that only say what comes with a revision, and one more.
@@ -154,38 +167,6 @@ func (p *parameters) attsSince() (json.RawMessage, error) {
 		return nil, apierr.BadRequest("invalid UTF-8 JSON")
 	}
 	return json.RawMessage(list), nil
-}
-
-// withRevsInfo adds the state of each revision in a history. The source knows those that are not made up.
-func (g *gatedRequest) withRevsInfo(doc string, v rules.Revision) (string, error) {
-	type info struct {
-		Rev    string `json:"rev"`
-		Status string `json:"status"`
-	}
-	var stored struct {
-		Infos []info `json:"_revs_info"`
-	}
-	if v.Shows != "" {
-		resp, err := couch.Open(g.r.Context(), g.db, http.MethodGet, g.db.path+couch.DocumentPath(v.ID)+"?revs_info=true&rev="+url.QueryEscape(v.Shows), nil)
-		if err == nil {
-			err = couch.Decode(resp, &stored)
-		}
-		if err != nil {
-			return "", err
-		}
-	}
-	var infos []info
-	for _, rev := range v.Revs {
-		if rev != v.Shows {
-			infos = append(infos, info{rev, "missing"})
-		}
-	}
-	if infos = append(infos, stored.Infos...); v.Deleted {
-		infos[0].Status = "deleted"
-	} else {
-		infos[0].Status = "available"
-	}
-	return leaves.FieldsOf(doc).With("_revs_info", jsonOf(infos)).JSON(), nil
 }
 
 // maxOpenRevs bounds the revisions that one open_revs names, since each may cost a read of the document's histories.

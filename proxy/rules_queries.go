@@ -6,12 +6,14 @@ import (
 	"io"
 	"maps"
 	"net/http"
+	"net/url"
 	"strings"
 
 	"github.com/tidwall/gjson"
 
 	"couchgate/internal/protocol/apierr"
 	"couchgate/internal/rules"
+	"couchgate/internal/store/couch"
 	"couchgate/internal/store/leaves"
 )
 
@@ -63,19 +65,24 @@ func (g *gatedRequest) queryCopy(body *requestBody) (*http.Response, error) {
 		}
 		text, err := body.json.text()
 		if body.json, params = body.newSpool(), params.with(text); err == nil {
-			_, err = io.WriteString(body.json, strings.ReplaceAll(text, "_attachments", rules.AttachmentsInCopy))
+			_, err = io.WriteString(body.json, rules.InCopy(text))
 		}
 		if err != nil {
 			return nil, err
 		}
 	}
+	var pairs []string
+	for name, value := range couch.Parameters(g.r.URL.RawQuery) {
+		pairs = append(pairs, url.QueryEscape(name)+"="+url.QueryEscape(rules.InCopy(value)))
+	}
+	request := g.rewritten(g.subpath, strings.Join(pairs, "&"))
 	// A copy can be deleted at any moment, and is then made again.
 	for attempt := 1; ; attempt++ {
 		name, err := g.reader.QueryCopy(g.r.Context())
 		if err != nil {
 			return nil, err
 		}
-		resp, err := g.sendBody(g.dbRequest, g.newDatabase(g.db.databaseKey, name), body)
+		resp, err := g.sendBody(request, g.newDatabase(g.db.databaseKey, name), body)
 		if apierr.HasStatus(err, http.StatusServiceUnavailable) && attempt == 1 {
 			continue
 		} else if err != nil {
@@ -84,8 +91,8 @@ func (g *gatedRequest) queryCopy(body *requestBody) (*http.Response, error) {
 		resp.Header = maps.Clone(resp.Header)
 		resp.Header.Del("Etag")
 		resp.Body = &replacingBody{ReadCloser: resp.Body}
-		if params.values["attachments"] == "true" && resp.StatusCode == http.StatusOK {
-			return resp, g.addAttachments(resp)
+		if opts := params.readOptions(); (opts.Attachments || opts.EncodingInfo) && resp.StatusCode == http.StatusOK {
+			return resp, g.addAttachments(resp, opts)
 		}
 		return resp, nil
 	}
@@ -120,8 +127,8 @@ func (b *replacingBody) Read(p []byte) (int, error) {
 	return n, b.err
 }
 
-// addAttachments gives the documents in a view's rows the content of their attachments, which the copy lacks.
-func (g *gatedRequest) addAttachments(resp *http.Response) error {
+// addAttachments gives the documents in a view's rows the content or the encoding of their attachments, which the copy lacks.
+func (g *gatedRequest) addAttachments(resp *http.Response, opts rules.ReadOptions) error {
 	defer resp.Body.Close()
 	room := int(leaves.ReplyLimit(1))
 	text, err := io.ReadAll(io.LimitReader(resp.Body, int64(room)))
@@ -133,7 +140,7 @@ func (g *gatedRequest) addAttachments(resp *http.Response) error {
 			continue
 		}
 		var inline string
-		inline, err = g.inlineAttachments(doc)
+		inline, err = g.inlineAttachments(doc, opts)
 		at := done + bytes.Index(text[done:], []byte(`"doc":`+doc.Raw)) + len(`"doc":`)
 		whole.Write(text[done:at])
 		whole.WriteString(inline)
@@ -148,7 +155,7 @@ func (g *gatedRequest) addAttachments(resp *http.Response) error {
 	return err
 }
 
-func (g *gatedRequest) inlineAttachments(doc gjson.Result) (string, error) {
+func (g *gatedRequest) inlineAttachments(doc gjson.Result, opts rules.ReadOptions) (string, error) {
 	shown, err := g.reader.Show(doc.Get("_id").Str)
 	if err != nil {
 		return "", err
@@ -157,7 +164,7 @@ func (g *gatedRequest) inlineAttachments(doc gjson.Result) (string, error) {
 	if err != nil || len(found) == 0 {
 		return doc.Raw, err
 	}
-	docs, err := g.reader.Render(g.r.Context(), found, rules.ReadOptions{Attachments: true})
+	docs, err := g.reader.Render(g.r.Context(), found, opts)
 	if err != nil || docs[0] == "" {
 		return doc.Raw, err
 	}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/http"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -28,6 +29,16 @@ const (
 	maxCopiesPerUser = 3
 	copyPositionPath = "/_local/couchgate-position"
 )
+
+var attachmentsWord = regexp.MustCompile(`\b_attachments\b`)
+
+// InCopy is a document or a query as a copy has it. A longer word, such as has_attachments, stays.
+func InCopy(text string) string {
+	if !strings.Contains(text, "_attachments") {
+		return text
+	}
+	return attachmentsWord.ReplaceAllLiteralString(text, AttachmentsInCopy)
+}
 
 type copyPosition struct {
 	Seq  string    `json:"seq"`
@@ -117,17 +128,11 @@ func (r *Reader) writeToCopy(ctx context.Context, db transfer.Database, revision
 		if doc == "" {
 			continue
 		}
-		fields := leaves.FieldsOf(doc).Renamed("_attachments", AttachmentsInCopy)
-		if leaves.IsDesign(revisions[i].ID) {
+		if doc = InCopy(doc); leaves.IsDesign(revisions[i].ID) {
 			// The source has validated the documents, and a function could refuse a tombstone.
-			fields = fields.Renamed("validate_doc_update", "couchgate_validate_doc_update")
-			for j, field := range fields {
-				if field.Name != "_id" {
-					fields[j].Value = strings.ReplaceAll(field.Value, "_attachments", AttachmentsInCopy)
-				}
-			}
+			doc = leaves.FieldsOf(doc).Renamed("validate_doc_update", "couchgate_validate_doc_update").JSON()
 		}
-		renamed = append(renamed, fields.AppendJSON(nil))
+		renamed = append(renamed, json.RawMessage(doc))
 	}
 	if len(renamed) == 0 {
 		return nil

@@ -92,7 +92,12 @@ func (r *Reader) Show(ids ...string) ([]index.Shown, error) {
 	shown := make([]index.Shown, len(ids))
 	err := r.view(func(v index.View) {
 		for i, id := range ids {
-			shown[i] = v.Show(id)
+			// A pull names a document once for each of its leaves, and showing it takes time for each too.
+			if i > 0 && id == ids[i-1] {
+				shown[i] = shown[i-1]
+			} else {
+				shown[i] = v.Show(id)
+			}
 		}
 	})
 	return shown, err

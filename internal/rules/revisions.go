@@ -93,12 +93,16 @@ func (v Revision) IsReal() bool { return v.Shows == v.Revs[0] }
 // After transfer.ErrTooLong, fewer must be asked for.
 func (r *Reader) Render(ctx context.Context, wanted []Revision, opts ReadOptions) ([]string, error) {
 	var asked, traced []revisionRef
+	// The tombstones of one document share the histories that are read for them.
+	places := map[[2]string]int{}
 	for _, v := range wanted {
 		if v.Shows != "" {
 			asked = append(asked, revisionRef{v.ID, v.Shows, v.AttsSince})
 		}
 		for _, leaf := range v.tracedLeaves(opts) {
-			traced = append(traced, revisionRef{ID: v.ID, Rev: leaf.Rev})
+			if _, known := places[[2]string{v.ID, leaf.Rev}]; !known {
+				places[[2]string{v.ID, leaf.Rev}], traced = len(traced), append(traced, revisionRef{ID: v.ID, Rev: leaf.Rev})
+			}
 		}
 	}
 	docs, err := fetch(ctx, r.source, asked, opts.query())
@@ -108,6 +112,10 @@ func (r *Reader) Render(ctx context.Context, wanted []Revision, opts ReadOptions
 	ancestries, err := fetch(ctx, r.source, traced, "revs=true")
 	if err != nil {
 		return nil, err
+	}
+	histories := make([]leaves.History, len(ancestries))
+	for i, doc := range ancestries {
+		histories[i] = historyOf(doc)
 	}
 	rendered := make([]string, len(wanted))
 	for i, v := range wanted {
@@ -122,8 +130,11 @@ func (r *Reader) Render(ctx context.Context, wanted []Revision, opts ReadOptions
 			rendered[i] = doc
 			continue
 		}
-		count := len(v.tracedLeaves(opts))
-		rendered[i], ancestries = v.madeUp(doc, ancestries[:count], opts), ancestries[count:]
+		known := []leaves.History{historyOf(doc)}
+		for _, leaf := range v.tracedLeaves(opts) {
+			known = append(known, histories[places[[2]string{v.ID, leaf.Rev}]])
+		}
+		rendered[i] = v.madeUp(doc, known, opts)
 	}
 	return rendered, nil
 }
@@ -131,8 +142,12 @@ func (r *Reader) Render(ctx context.Context, wanted []Revision, opts ReadOptions
 // tracedLeaves lists the source's leaves in whose histories a bare tombstone may find its ancestors.
 // It needs those, because a device may hold any of them. What a device has pushed gets none, or they would confirm a guess.
 func (v Revision) tracedLeaves(opts ReadOptions) []index.Leaf {
-	if !opts.Revs || v.Shows != "" || v.Pushed || countOf(v.Revs[len(v.Revs)-1]) <= 1 {
+	oldest := v.Revs[len(v.Revs)-1]
+	if !opts.Revs || v.Shows != "" || v.Pushed || countOf(oldest) <= 1 {
 		return nil
+	}
+	if i := slices.IndexFunc(v.source.Leaves, func(leaf index.Leaf) bool { return leaf.Rev == oldest }); i >= 0 {
+		return v.source.Leaves[i : i+1]
 	}
 	return v.source.Leaves[:min(len(v.source.Leaves), maxTracedLeaves)]
 }
@@ -143,7 +158,7 @@ func (r *Reader) showsFieldsOf(id, deletion string) bool {
 }
 
 // madeUp renders a stand-in with the content of doc, or a bare deletion.
-func (v Revision) madeUp(doc string, ancestries []string, opts ReadOptions) string {
+func (v Revision) madeUp(doc string, ancestries []leaves.History, opts ReadOptions) string {
 	fields := leaves.FieldsOf(doc).Without("_revisions")
 	if v.Deleted {
 		fields = leaves.Fields{{Name: "_id", Value: leaves.Quote(v.ID)}}
@@ -155,9 +170,9 @@ func (v Revision) madeUp(doc string, ancestries []string, opts ReadOptions) stri
 		return fields.JSON()
 	}
 	history, oldest := v.Revs, v.Revs[len(v.Revs)-1]
-	for _, other := range slices.Concat([]string{doc}, ancestries) {
-		if known := historyOf(other); slices.Contains(known, oldest) {
-			history = slices.Concat(v.Revs, known[slices.Index(known, oldest)+1:])
+	for _, known := range ancestries {
+		if i := slices.Index(known, oldest); i >= 0 {
+			history = slices.Concat(v.Revs, known[i+1:])
 			break
 		}
 	}
@@ -206,12 +221,47 @@ func (r *Reader) Find(ctx context.Context, shown index.Shown, rev string, latest
 		return nil, nil
 	}
 	docs, err := fetch(ctx, r.source, []revisionRef{{ID: shown.ID, Rev: rev}}, "")
-	if err != nil || docs[0] == "" {
+	if err != nil {
 		return nil, err
 	}
-	deleted := gjson.Get(docs[0], "_deleted").Bool()
-	if !deleted && !leaves.IsDesign(shown.ID) && !r.MayRead(docs[0]) {
+	status := r.statusOf(shown.ID, docs[0])
+	if status == "missing" {
 		return nil, nil
 	}
-	return []Revision{{ID: shown.ID, Branch: index.Branch{Revs: leaves.History{rev}, Shows: rev, Deleted: deleted}, source: shown.Source}}, nil
+	return []Revision{{ID: shown.ID, Branch: index.Branch{Revs: leaves.History{rev}, Shows: rev, Deleted: status == "deleted"}, source: shown.Source}}, nil
+}
+
+// statusOf is the word that _revs_info has for an earlier revision. One that does not pass the rule is missing.
+func (r *Reader) statusOf(id, doc string) string {
+	switch {
+	case gjson.Get(doc, "_deleted").Bool():
+		return "deleted"
+	case doc != "" && (leaves.IsDesign(id) || r.MayRead(doc)):
+		return "available"
+	}
+	return "missing"
+}
+
+// RevsInfo returns the _revs_info of a revision.
+func (r *Reader) RevsInfo(ctx context.Context, v Revision) (infos []map[string]string, err error) {
+	histories, err := r.histories(ctx, []Revision{v})
+	if err != nil || len(histories[0]) == 0 {
+		return nil, err
+	}
+	infos = append(infos, map[string]string{"rev": v.Revs[0], "status": "available"})
+	if v.Deleted {
+		infos[0]["status"] = "deleted"
+	}
+	var earlier []revisionRef
+	for _, rev := range histories[0][1:] {
+		earlier = append(earlier, revisionRef{ID: v.ID, Rev: rev})
+	}
+	err = leaves.InHalves(earlier, func(some []revisionRef) error {
+		docs, err := fetch(ctx, r.source, some, "")
+		for i, doc := range docs {
+			infos = append(infos, map[string]string{"rev": some[i].Rev, "status": r.statusOf(v.ID, doc)})
+		}
+		return err
+	})
+	return infos, err
 }
