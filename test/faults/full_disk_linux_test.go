@@ -26,7 +26,7 @@ type smallDisk struct {
 	user   *harness.Client
 }
 
-func startOnSmallDisk(t *testing.T, size string) smallDisk {
+func startOnSmallDisk(t *testing.T, size string, flags ...string) smallDisk {
 	dir := t.TempDir()
 	if err := unix.Mount("tmpfs", dir, "tmpfs", 0, "size="+size); err != nil {
 		t.Skipf("needs the right to mount a tmpfs, which root has: %v", err)
@@ -34,7 +34,7 @@ func startOnSmallDisk(t *testing.T, size string) smallDisk {
 	t.Cleanup(func() { assert.NoError(t, unix.Unmount(dir, unix.MNT_DETACH)) })
 	store := harness.EmbeddedStore(t)
 	store.DataDir = filepath.Join(dir, "data")
-	server := store.Start(t, "--dev")
+	server := store.Start(t, append(flags, "--dev")...)
 	user := server.User(t, "owner")
 	user.Put(t, "/notes/first", doc{}).Want(201)
 	return smallDisk{t, dir, server, user}

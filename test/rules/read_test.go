@@ -11,6 +11,12 @@ import (
 	"couchgate/test/harness"
 )
 
+// found lists a user's documents by Mango, which makes their copy for queries.
+func (m team) found(t *testing.T, user *harness.Client) []string {
+	t.Helper()
+	return user.Post(t, m.db+"/_find", `{"selector":{}}`).Want(200).Pluck("docs", "_id")
+}
+
 func TestNoReadShowsAHiddenDocument(t *testing.T) {
 	t.Parallel()
 	m := startTeam(t, assignedWork)
@@ -43,6 +49,7 @@ func TestNoReadShowsAHiddenDocument(t *testing.T) {
 	assert.Equal(t, "her photo", m.ann.Get(t, m.db+"/hers/f").Want(200).Text())
 
 	// A copy is reached only through the app's own URL, and couchgate's notes in it not at all.
+	require.NotEmpty(t, m.userDatabases(t, "query"))
 	for _, name := range m.userDatabases(t, "query") {
 		m.ann.Get(t, "/"+url.QueryEscape(name)+"/_all_docs").Want(403)
 	}
@@ -108,10 +115,11 @@ func TestAStandInIsTheRealRevisionToAPlainWriteAndNeverReachesTheSource(t *testi
 
 func TestDeletingADatabaseErasesItsCopies(t *testing.T) {
 	t.Parallel()
-	m := newTeam(t, harness.Start(t, "--dev", "--self-service", "jobs", "--rules", folderWith(t, "jobs.yaml", "read: true")))
+	m := newTeam(t, harness.Start(t, "--dev", "--self-service", "jobs", "--rules", folderWith(t, "jobs.yaml", "read: '!has(doc.hidden)'")))
 	m.boss.Put(t, m.db, nil).Want(201)
 	m.put(t, m.boss, "old", doc{})
-	assert.Equal(t, []string{"old"}, m.ids(t, m.ann))
+	assert.Equal(t, []string{"old"}, m.found(t, m.ann))
+	require.Len(t, m.userDatabases(t, "query"), 1)
 	m.boss.Delete(t, m.db).Want(200)
 	assert.Empty(t, m.userDatabases(t, "query"))
 	m.ann.Get(t, m.db+"/old").Want(404)
@@ -119,6 +127,7 @@ func TestDeletingADatabaseErasesItsCopies(t *testing.T) {
 	m.boss.Put(t, m.db, nil).Want(201)
 	m.put(t, m.boss, "new", doc{})
 	assert.Equal(t, []string{"new"}, m.ids(t, m.ann))
+	assert.Equal(t, []string{"new"}, m.found(t, m.ann))
 }
 
 func TestTheRulesOfTheLastStartAreInForceOnEveryInstance(t *testing.T) {
@@ -146,16 +155,17 @@ func TestAnOwnersCompactionReachesTheCopies(t *testing.T) {
 	m := startTeam(t, assignedWork)
 	edited := m.put(t, m.boss, "edited", doc{"assignee": "user_ann", "text": "private"})
 	withdrawn := m.put(t, m.boss, "withdrawn", doc{"assignee": "user_ann", "text": "private"})
-	require.Len(t, m.ids(t, m.ann), 2)
+	require.Len(t, m.found(t, m.ann), 2)
 	m.put(t, m.boss, "edited", doc{"assignee": "user_ann"})
 	m.put(t, m.boss, "withdrawn", doc{"assignee": "user_bob"})
 
 	m.ann.Post(t, m.db+"/_compact", doc{}).Want(403)
 	m.boss.Post(t, m.db+"/_compact", doc{}).Want(202)
+	assert.Empty(t, m.userDatabases(t, "query"))
 	for _, user := range []*harness.Client{m.ann, m.boss} {
 		for _, path := range []string{"/edited?rev=" + edited, "/withdrawn?rev=" + withdrawn} {
 			harness.Until(t, "the old revision is gone", func() bool { return user.Get(t, m.db+path).Want(200, 404).Status == 404 })
 		}
 	}
-	assert.Equal(t, []string{"edited"}, m.ids(t, m.ann))
+	assert.Equal(t, []string{"edited"}, m.found(t, m.ann))
 }
