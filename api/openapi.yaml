@@ -2077,6 +2077,8 @@ components:
         doc_id: {type: string}
         rev: {type: string}
         deleted: {type: boolean}
+        by: {type: string, description: "In an app with rules, the user or API key that wrote the revision."}
+        changed: {type: array, items: {type: string}, description: "In an app with rules, the top-level fields written since the document's last event. Absent if that is not known."}
         doc: {type: object}
         user: {type: string}
         role: {$ref: "#/components/schemas/TenantRole"}

@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"fmt"
 	"io"
 
 	"couchgate/internal/config"
@@ -23,18 +22,9 @@ func (c *exportCommand) Run(ctx context.Context, out terminal) error {
 		return err
 	}
 	defer b.Close()
-	id, err := b.Registry.ResolveTenant(ctx, c.Tenant)
+	tenant, err := findTenant(ctx, b, c.Tenant)
 	if err != nil {
 		return err
-	}
-	tenant, err := b.Registry.FreshTenant(ctx, id)
-	switch {
-	case err != nil:
-		return err
-	case tenant == nil:
-		return fmt.Errorf("there is no tenant %q; give its id, not its name", c.Tenant)
-	case tenant.Purged:
-		return fmt.Errorf("%s has been purged", id)
 	}
 	export := archive.Export{Store: b.Couch, Registry: b.Registry, Logger: b.Logger(), Tenant: tenant, Progress: transfer.NewReport(out.stderr, out.stderr).Progress}
 	return writeArchive(c.File, out, "It holds the members' names and addresses.", func(to io.Writer) (archive.Summary, error) {

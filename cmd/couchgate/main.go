@@ -41,6 +41,7 @@ func commands() []kong.Option {
 		kong.DynamicCommand("keys", "Manage the key that signs couchgate's own tokens.", "", &signingKeysCommand{}),
 		kong.DynamicCommand("move", "Copy the whole deployment from the embedded store in --data-dir to the CouchDB of --couchdb-url.", "", &moveCommand{}),
 		kong.DynamicCommand("refused", "List, retry or accept the edits that rules refused, and end a recovery.", "", &refusedCommand{}),
+		kong.DynamicCommand("rollback", "Undo what was written to a tenant's database after some time, in an app with rules.", "", &rollbackCommand{}),
 		kong.DynamicCommand("rules", "Work with the rules for single documents.", "", &rulesCommand{}),
 		kong.DynamicCommand("serve", "Run the server.", "", &serveCommand{}),
 		kong.DynamicCommand("token", "Print a token for any user, signed with the deployment's own key.", "", &tokenCommand{}),

@@ -59,3 +59,21 @@ func openExisting(ctx context.Context, settings config.Store, options deployment
 	}
 	return b, nil
 }
+
+// findTenant returns the tenant that a command names.
+func findTenant(ctx context.Context, b *deployment.Backend, named string) (*registry.Tenant, error) {
+	id, err := b.Registry.ResolveTenant(ctx, named)
+	if err != nil {
+		return nil, err
+	}
+	tenant, err := b.Registry.FreshTenant(ctx, id)
+	switch {
+	case err != nil:
+		return nil, err
+	case tenant == nil:
+		return nil, fmt.Errorf("there is no tenant %q; give its id, not its name", named)
+	case tenant.Purged:
+		return nil, fmt.Errorf("%s has been purged", id)
+	}
+	return tenant, nil
+}

@@ -84,6 +84,8 @@ func (b *Backend) sweepOne(ctx context.Context, gates *rules.Service, name strin
 		gate := gates.Gate(rules.Database{Tenant: db.Tenant, App: db.App})
 		// The migration finds a list by its user's copy, and not every user has one.
 		return errors.Join(gate.Refused(db.User).Expire(ctx, time.Now()), gate.UpgradeRefused(ctx, db.User))
+	case db.Kind == couch.History:
+		return gates.Gate(rules.Database{Tenant: db.Tenant, App: db.App}).ExpireHistory(ctx, time.Now())
 	case db.Kind == couch.Index && leaver != "":
 		return b.forget(ctx, gates.Gate(rules.Database{Tenant: db.Tenant, App: db.App}), leaver)
 	}

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"couchgate/internal/events/state"
 	"couchgate/internal/ident"
@@ -21,6 +22,8 @@ type cursor struct {
 	state.Meta
 	Tenant ident.TenantID `json:"tenant"`
 	Since  string         `json:"since"`
+	// ReadAt is a time, in milliseconds since 1970, up to which all changes have been read.
+	ReadAt int64 `json:"readAt,omitempty"`
 	// Created is the database's instance_start_time. Another value means another database under the same name.
 	Created string `json:"created"`
 	// Deletions counts the earlier databases of this name, whose documents may have had the same ids and revisions.
@@ -112,6 +115,7 @@ func (r *recorder) readDatabase(ctx context.Context, h hint, c *cursor) (read re
 	}
 
 	db := transfer.Database{Transport: r.Log.store.Transport(couch.AsAdmin), Name: h.database}
+	began := time.Now()
 	page, err := db.Changes(ctx, c.Since, batchSize)
 	if transfer.Status(err) == http.StatusNotFound {
 		r.hints.add(hint{h.database, deleted})
@@ -132,7 +136,12 @@ func (r *recorder) readDatabase(ctx context.Context, h hint, c *cursor) (read re
 			rows = append(rows, change{doc, page.Winners[i], page.Deleted[i]})
 		}
 	}
-	err = r.describeChanges(ctx, c, about, rows, &read)
+	if err = r.describeChanges(ctx, c, about, rows, &read); err == nil && !read.copied {
+		err = r.addAuthorships(ctx, c, app, read.events)
+	}
+	if len(rows) > 0 && !read.more {
+		c.ReadAt = began.UnixMilli()
+	}
 	return read, err
 }
 

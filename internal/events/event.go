@@ -61,6 +61,9 @@ type Event struct {
 	DocID    string `json:"doc_id,omitempty"`
 	Rev      string `json:"rev,omitempty"`
 	Deleted  *bool  `json:"deleted,omitempty"`
+	// By and Changed are known in an app with rules. Changed has the top-level fields that were written since the document's last event.
+	By      ident.UserID `json:"by,omitempty"`
+	Changed []string     `json:"changed,omitzero"`
 	// Doc is never stored in the log. Log.AddDocuments reads it from the tenant's database.
 	Doc json.RawMessage `json:"doc,omitempty"`
 

@@ -10,9 +10,11 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"couchgate/internal/cache"
 	"couchgate/internal/events/state"
 	"couchgate/internal/limit"
 	"couchgate/internal/registry"
+	"couchgate/internal/rules"
 	"couchgate/internal/store/couch"
 )
 
@@ -36,6 +38,7 @@ const (
 type Recorder struct {
 	Log      *Log
 	Registry *registry.Registry
+	Rules    *rules.Service
 	Worker   state.Worker
 	// Always keeps the log even while no API key can read it, as webhooks need.
 	Always bool
@@ -99,6 +102,8 @@ type recorder struct {
 	failures map[hint]time.Time
 	// rest is how much longer than roundEvery the current round is to last.
 	rest time.Duration
+	// logged has the revision of a document's last event, by its cursor and its id.
+	logged *cache.Cache[[2]string, string]
 }
 
 // round is the events found in one step, and the state to store once they are in the log.
@@ -121,6 +126,7 @@ func (r *round) add(doc state.Document, copied bool, events ...Event) {
 
 func (r Recorder) record(ctx context.Context) (err error) {
 	term := &recorder{Recorder: r, hints: newHints(), failures: map[hint]time.Time{}}
+	term.logged = cache.NewWeighted(maxLoggedBytes, func(key [2]string, rev string) int { return 200 + len(key[1]) + len(rev) })
 	if term.appender, err = r.Log.newAppender(ctx); err != nil {
 		return err
 	}

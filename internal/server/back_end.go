@@ -25,7 +25,7 @@ func (a *app) startEvents(ctx context.Context) {
 	log := events.OpenLog(a.backend.Couch, a.log)
 	a.eventLog, a.events = log, events.NewFeed(log, a.backend.Registry, a.settings.MaxLongpoll)
 	worker := state.Worker{DB: log.State, Log: a.log, Name: a.instanceName()}
-	a.background(events.Recorder{Log: log, Registry: a.backend.Registry, Worker: worker, Always: len(a.webhooks) > 0}.Run)
+	a.background(events.Recorder{Log: log, Registry: a.backend.Registry, Rules: a.proxy.Rules(), Worker: worker, Always: len(a.webhooks) > 0}.Run)
 	a.background(func(ctx context.Context) { webhooks.CleanRemoved(ctx, log.State, a.webhooks, a.log) })
 
 	ctx, cancel := context.WithTimeout(ctx, webhookStartWait)

@@ -112,6 +112,39 @@ func TestTheExampleReceiverVerifiesWhatIsSent(t *testing.T) {
 	}
 }
 
+func TestEventsSayWhoChangedWhat(t *testing.T) {
+	t.Parallel()
+	closings, rules := newReceiver(t, func(events.Event) int { return 200 }), t.TempDir()
+	writeFile(t, rules, "jobs.yaml", "stamp: {update: {updatedAt: now}}\n")
+	file := settingsFile(t, closings.URL+`; types: document.changed; when: "'status' in changed && doc.status == 'closed'"`)
+	server := harness.Start(t, "--dev", "--config", file, "--rules", rules)
+	ann := server.User(t, "ann")
+	feed := readFromNow(t, newKey(t, server, "EVENT_READ"), "&types=document.changed")
+	last := func(summary string) string {
+		all := feed.until(t, summary)
+		return fmt.Sprint(all[len(all)-1].By, " ", all[len(all)-1].Changed)
+	}
+	rev := ann.Put(t, "/jobs/a", doc{"status": "open", "title": "Roof"}).Want(201).String("rev")
+	assert.Equal(t, "user_ann [status title]", last("document.changed jobs a"))
+
+	// Writes in quick succession can share an event, which must not lose the first one's field.
+	rev = ann.Put(t, "/jobs/a?rev="+rev, doc{"status": "closed", "title": "Roof"}).Want(201).String("rev")
+	rev = ann.Put(t, "/jobs/a?rev="+rev, doc{"status": "closed", "title": "Roof", "hours": 2}).Want(201).String("rev")
+	closings.await(t, "document.changed jobs a")
+	ann.Put(t, "/jobs/mark", doc{}).Want(201)
+	feed.until(t, "document.changed jobs mark")
+
+	rev = ann.Put(t, "/jobs/a?rev="+rev, doc{"status": "closed", "title": "Shed", "hours": 2}).Want(201).String("rev")
+	assert.Equal(t, "user_ann [title]", last("document.changed jobs a"))
+	ann.Delete(t, "/jobs/a?rev="+rev).Want(200)
+	assert.Equal(t, "user_ann []", last("document.changed jobs a deleted"))
+	ann.Put(t, "/jobs/b", doc{"status": "closed"}).Want(201)
+	ann.Put(t, "/plain/c", doc{"status": "closed"}).Want(201)
+	closings.await(t, "document.changed jobs b")
+	closings.await(t, "document.changed plain c")
+	assert.Len(t, closings.events(), 3)
+}
+
 func TestAFailingReceiverLosesNothingAndHoldsUpNoOther(t *testing.T) {
 	t.Parallel()
 	var down atomic.Bool

@@ -60,7 +60,7 @@ func TestNoRouteLetsAUserGrowTheStorePastItsBound(t *testing.T) {
 	store := harness.NewStore(t)
 	writable, readOnly := "/"+store.Prefix+"-rw", "/"+store.Prefix+"-ro"
 	server := store.Start(t, "--dev", "--app", "jobs", "--max-tenant-size", "1MiB", "--max-tenants-per-user", "3",
-		"--shared-db", writable[1:]+":rw", "--shared-db", readOnly[1:])
+		"--shared-db", writable[1:]+":rw", "--shared-db", readOnly[1:], "--app", "ruled", rulesFlag(t))
 	root, compacted := server.Admin(t, "root"), map[string]int{}
 	large, small := doc{"text": noise(900_000)}, doc{"text": noise(120_000)}
 	putEach := func(count int, path func(int) string, body doc, statuses ...int) func(*testing.T, *harness.Client) {
@@ -119,6 +119,21 @@ func TestNoRouteLetsAUserGrowTheStorePastItsBound(t *testing.T) {
 			}
 			return doc{"_id": id[:1], "_rev": "5-" + history[0], "_revisions": doc{"start": 5, "ids": history}}
 		})},
+		{"the history and the index of an app with rules", 3, func(t *testing.T, user *harness.Client) {
+			var revs []string
+			for n := range 30 {
+				edit := doc{"text": noise(100_000), "_attachments": doc{"photo": doc{"content_type": "image/png", "data": noise(100_000)}}}
+				if n > 0 {
+					edit["_rev"] = revs[n-1]
+				}
+				revs = append(revs, user.Put(t, "/ruled/a", edit).Want(201).String("rev"))
+			}
+			kept := user.Get(t, "/ruled/_history/a").Want(200).Pluck("rows", "rev")
+			slices.Reverse(kept)
+			require.Less(t, len(kept), 15)
+			assert.Equal(t, revs[len(revs)-max(2, len(kept)):], kept, "the oldest go, and the newest stay")
+			putEach(8, numbered("/ruled/"), large, 201, 507)(t, user)
+		}},
 		{"one large request", 0, func(t *testing.T, user *harness.Client) {
 			user.Post(t, "/jobs/_bulk_docs", doc{"docs": slices.Repeat([]doc{large}, 4)}).Want(507)
 			user.Post(t, "/jobs/_bulk_docs", doc{"docs": slices.Repeat([]doc{{}}, 20_000)}).Want(507)

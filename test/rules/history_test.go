@@ -153,3 +153,16 @@ func TestHistory(t *testing.T) {
 		assert.Equal(t, []any{"nobody", true, false}, []any{merged.String("customer"), merged.Bool("done"), merged.Has("_conflicts")})
 	})
 }
+
+func TestAHistoryExpiresButForItsDigests(t *testing.T) {
+	t.Parallel()
+	m := startTeam(t, "history: 1s\n")
+	first := m.put(t, m.ann, "a", doc{"customer": "Mrs Private", "_attachments": doc{"f": inline("image/png", "her face")}})
+	m.put(t, m.ann, "a", doc{"customer": "nobody"})
+	require.Contains(t, m.besideSource(t, "history"), "Mrs Private")
+	harness.Until(t, "the version has expired", func() bool { return len(story(m.ann.Get(t, m.db+"/_history/a"))) == 1 })
+	m.ann.Post(t, m.db+"/_history/a", doc{"rev": first}).Want(404)
+	m.server.Restart()
+	harness.Until(t, "the sweep has erased it", func() bool { return strings.Contains(m.besideSource(t, "history"), "digests") })
+	assert.NotRegexp(t, "Mrs Private|_attachments", m.besideSource(t, "history"))
+}

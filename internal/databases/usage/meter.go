@@ -55,7 +55,9 @@ type meter struct {
 	wroteAt        time.Time
 	current        *measurement
 	// refused is set if a write has found no room since the last measurement began.
+	// wanted is the size of the largest such write.
 	refused bool
+	wanted  int64
 	// lowest is the least that has been measured since the owner was found full, or 0 if it is not.
 	// deleted has the bytes of each kind of deletion since then.
 	lowest  int64
@@ -110,11 +112,11 @@ func (m *meter) measureSince(ctx context.Context, earliest time.Time, quota int6
 // start begins a measurement. The caller holds mu.
 func (m *meter) start(quota int64) {
 	run, included := &measurement{began: time.Now(), done: make(chan struct{})}, m.added
-	refused := m.refused
-	m.current, m.refused = run, false
+	refused, wanted := m.refused, m.wanted
+	m.current, m.refused, m.wanted = run, false, 0
 	go func() {
 		defer close(run.done)
-		run.usage, run.err = m.measureAndCompact(quota, refused)
+		run.usage, run.err = m.measureAndCompact(quota, refused, wanted)
 		m.mu.Lock()
 		defer m.mu.Unlock()
 		if m.current = nil; run.err != nil {
@@ -130,8 +132,8 @@ func (m *meter) start(quota int64) {
 }
 
 // measureAndCompact compacts the databases of an owner that lacks room, since both stores count what has been replaced
-// or deleted until then.
-func (m *meter) measureAndCompact(quota int64, refused bool) (Usage, error) {
+// or deleted until then. If that is not enough, the oldest part of its history goes.
+func (m *meter) measureAndCompact(quota int64, refused bool, wanted int64) (Usage, error) {
 	ctx, cancel := context.WithTimeout(m.lifetime, measureTimeout)
 	defer cancel()
 	if err := m.running.Acquire(ctx, 1); err != nil {
@@ -146,9 +148,16 @@ func (m *meter) measureAndCompact(quota int64, refused bool) (Usage, error) {
 	if err != nil {
 		m.log.Warn("could not compact the databases that are under a quota", "tenant", m.owner.Tenant, "shared", m.owner.Shared, "error", err)
 	}
-	if !compacted {
-		return found, nil
+	// How much a purge frees is only estimated, so it may take several.
+	const mostTrims = 4
+	for trims, changed := 0, compacted; ; trims++ {
+		if changed {
+			if found, infos, err = measure(ctx, m.store, m.owner); err != nil || trims == mostTrims {
+				return found, err
+			}
+		}
+		if changed, err = trimHistories(ctx, m.store, Quota{m.owner, quota}, found, infos, wanted); err != nil || !changed {
+			return found, err
+		}
 	}
-	found, _, err = measure(ctx, m.store, m.owner)
-	return found, err
 }

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"net/http"
+	"slices"
 	"strings"
 
 	"couchgate/internal/ident"
@@ -23,7 +24,7 @@ type Database struct {
 	Size int64  `json:"size"`
 }
 
-// Usage is what a tenant stores. Indexes, its members' copies and their refused edits do not count.
+// Usage is what a tenant stores. A database's size includes its history and its gate's journal. Queries' indexes and copies, and refused edits, do not count.
 type Usage struct {
 	Size      int64      `json:"size"`
 	Databases []Database `json:"databases"`
@@ -34,6 +35,8 @@ type databaseInfo struct {
 	Sizes      struct{ External, Active, File int64 }
 	Seq        string `json:"update_seq"`
 	Compacting bool   `json:"compact_running"`
+	Documents  int64  `json:"doc_count"`
+	isHistory  bool
 }
 
 // size takes the larger of CouchDB's two measures. The first leaves out ids and revision trees, and the second is compressed.
@@ -55,22 +58,33 @@ func describe(ctx context.Context, store *couch.Store, upstream string) (info da
 
 // measure returns an owner's usage, and the description of each of its databases by its upstream name.
 func measure(ctx context.Context, store *couch.Store, owner Owner) (_ Usage, _ map[string]databaseInfo, err error) {
-	names := []string{owner.Shared}
+	names, beside := []string{owner.Shared}, []string(nil)
 	if owner.Shared == "" {
 		if names, err = store.TenantDatabases(ctx, owner.Tenant); err != nil {
+			return Usage{}, nil, err
+		}
+		if beside, err = store.UserDatabases(ctx, owner.Tenant, ""); err != nil {
 			return Usage{}, nil, err
 		}
 	}
 	total, infos := Usage{Databases: []Database{}}, map[string]databaseInfo{}
 	for _, name := range names {
-		upstream := cmp.Or(owner.Shared, store.DatabaseName(owner.Tenant, name))
-		info, err := describe(ctx, store, upstream)
-		if err != nil {
-			return Usage{}, nil, err
+		db := Database{Name: name}
+		kept := func(kind couch.UserDatabaseKind) string {
+			return store.UserDatabaseName(couch.UserDatabase{Kind: kind, Tenant: owner.Tenant, App: name})
 		}
-		infos[upstream] = info
-		total.Size += info.size()
-		total.Databases = append(total.Databases, Database{name, info.size()})
+		for i, upstream := range []string{cmp.Or(owner.Shared, store.DatabaseName(owner.Tenant, name)), kept(couch.Index), kept(couch.History)} {
+			if i > 0 && !slices.Contains(beside, upstream) {
+				continue
+			}
+			info, err := describe(ctx, store, upstream)
+			if err != nil {
+				return Usage{}, nil, err
+			}
+			info.isHistory = upstream == kept(couch.History)
+			infos[upstream], db.Size = info, db.Size+info.size()
+		}
+		total.Size, total.Databases = total.Size+db.Size, append(total.Databases, db)
 	}
 	return total, infos, nil
 }

@@ -64,6 +64,8 @@ func (all *Meters) Reserve(ctx context.Context, q Quota, kind Kind, bytes int64)
 			return &Write{meter: m, quota: q, bytes: bytes}, nil
 		}
 		current := m.measuredAt.After(m.wroteAt) && time.Since(m.measuredAt) < refusalGoodFor
+		// A tenant that is not full may have history to give up for a large write.
+		current, m.wanted = current && m.measured >= q.Size, max(m.wanted, bytes)
 		final := confirmed || current || kind == Checkpoint && !m.measuredAt.IsZero()
 		m.refused = m.refused || !m.measuredAt.IsZero()
 		m.mu.Unlock()

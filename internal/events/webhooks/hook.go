@@ -130,7 +130,7 @@ func (h *Hook) deliver(ctx context.Context, log *events.Log, entry events.Entry)
 	event := entry.Dated()
 	if event.Type == events.DocumentChanged && (h.IncludeDocs || h.condition != nil) {
 		found, _, err := log.AddDocuments(ctx, []events.Entry{entry})
-		if err != nil || len(found) == 0 || h.condition != nil && !h.condition.Holds(found[0].Event.Doc, nil) {
+		if err != nil || len(found) == 0 || h.condition != nil && !h.holds(found[0].Event) {
 			return false, err
 		}
 		if h.IncludeDocs {
@@ -138,6 +138,14 @@ func (h *Hook) deliver(ctx context.Context, log *events.Log, entry events.Entry)
 		}
 	}
 	return true, h.send(ctx, event)
+}
+
+// holds applies the condition. Where nothing tells what changed, any field may have.
+func (h *Hook) holds(event events.Event) bool {
+	if event.Changed == nil {
+		event.Changed = rules.Changed("", string(event.Doc))
+	}
+	return h.condition.Holds(event.Doc, event.Changed)
 }
 
 // SendTest posts an event of the type webhook.test.
