@@ -7,12 +7,17 @@ surviveRestarts();
 const db = local();
 const errors = [];
 const denied = [];
-db.sync(remote(input.url, input.token), { live: true, retry: true, back_off_function: () => 100 })
+const startSync = () => db.sync(remote(input.url, input.token), { live: true, retry: true, back_off_function: () => 100 })
   .on('error', (error) => errors.push(String(error)))
   .on('denied', ({ doc }) => denied.push(doc.reason));
+let sync = startSync();
 
 for (let step = await receive(); step; step = await receive()) {
   const { edit, want } = step;
+  if (step.reopen) {
+    sync.cancel();
+    sync = startSync();
+  }
   if (edit) {
     const { id, ...fields } = edit;
     await db.put({ ...(await db.get(id).catch(() => ({ _id: id }))), ...fields });
