@@ -1,69 +1,103 @@
-// What the model test knows: the rules, written again in JavaScript, each edit that was made, and what became of it.
+// What the model test knows: the rules, written again in JavaScript, and each version that the server may have had, and when.
 
-const writeRules = `
-create: doc.author == user.id && !doc.forbidden
+const restOf = (create = 'true') => `
+create: doc.author == user.id && !doc.forbidden && (${create})
 update: "!doc.forbidden && !('author' in changed)"
 delete: old.author == user.id || user.role != 'member'
+subsets:
+  mine: doc.assignee == user.id
+  groups: doc.group in args.names
 `;
 const isStaff = (user) => user.role === 'owner' || user.role === 'admin';
+const followsParent = "doc.parent != '' && readable(doc.parent)";
 
+/** Each read is an "or" of single fields, so a merge of two versions is readable only if one of them is. */
 export const ruleSets = [
   {
-    yaml: `read: user.role in ['owner', 'admin'] || doc.assignee == user.id${writeRules}`,
+    yaml: `read: user.role in ['owner', 'admin'] || doc.assignee == user.id${restOf()}`,
     read: (user, doc) => isStaff(user) || doc.assignee === user.id,
   },
   {
-    yaml: `read: user.role == 'owner' || doc.assignee == user.id || doc.group in user.groups${writeRules}`,
+    yaml: `read: user.role == 'owner' || doc.assignee == user.id || doc.group in user.groups || ${followsParent}${restOf("doc.parent == '' || readable(doc.parent)")}`,
     read: (user, doc) => user.role === 'owner' || doc.assignee === user.id || user.groups.includes(doc.group),
+    relations: true,
   },
   {
-    yaml: `read: doc.author == user.id || doc.group in user.groups${writeRules}`,
+    yaml: `read: doc.author == user.id || doc.group in user.groups${restOf()}`,
     read: (user, doc) => doc.author === user.id || user.groups.includes(doc.group),
   },
-  { yaml: writeRules, read: () => true },
+  { yaml: restOf(), read: () => true },
 ];
 
-const keyOf = (id, rev) => `${id} ${rev}`;
-const historyOf = (leaf) => leaf._revisions.ids.map((hash, i) => keyOf(leaf._id, `${leaf._revisions.start - i}-${hash}`));
+const maxLookups = 10;
+
+function reads(access, user, doc, versionsOf) {
+  let docs = [doc];
+  for (let lookups = 0; lookups <= (access.rules.relations ? maxLookups : 0); lookups++) {
+    if (docs.some((one) => access.rules.read(access.users[user], one))) return true;
+    docs = [...new Set(docs.map((one) => one.parent))].flatMap(versionsOf);
+  }
+  return false;
+}
+
+export const selects = (choice, user, doc) => !choice || (choice.mine && doc.assignee === `user_${user}`) || choice.groups?.names.includes(doc.group);
+
+/** The documents anywhere in a reply. */
+function documentsIn(text) {
+  const found = [];
+  try {
+    JSON.parse(text, (_, value) => (value?._id && value.text && found.push(value), value));
+  } catch {
+    // It is an attachment.
+  }
+  return found;
+}
 
 export class Ledger {
   problems = [];
-  counts = { acknowledged: 0, refused: 0, conflicts: 0, attachments: 0, withdrawn: 0, regained: 0, kills: 0, rules: 0, hidden: 0 };
+  counts = {
+    acknowledged: 0, refused: 0, conflicts: 0, attachments: 0, withdrawn: 0, regained: 0, kills: 0, rules: 0, hidden: 0,
+    inherited: 0, outsideSubset: 0, deletedCopies: 0, keptInRecovery: 0,
+  };
+
+  /** The ids that the source had when sync was last quiet. */
+  existing = [];
 
   /** Counts up at each event, so that the ledger can tell what was true at the same time. */
   #clock = 0;
-  #secrets = 0;
-  /** Each state of the rules and memberships, with the time in which it may have been in force. */
+  /** When each secret was made. No revision with it was written earlier. */
+  #secrets = new Map();
+  /** Each state of the rules and memberships, with the time until which it may have been in force. */
   #access;
-  /** Each edit, with the time in which it may have been a leaf in the source. */
-  #edits = new Set();
-  #acknowledged = new Set();
-  #refused = new Set();
-  /** The ancestors of pushed revisions. A device pushes only its leaves, so it may never send these. */
-  #replaced = new Set();
-  #allowedSecrets = new Set();
+  /** Each version, with the time until which its fields may have been a leaf's in the source. */
+  #versions = [];
   #traces = new Map();
   /** Whether a user held a document when sync was last quiet. It has no entry if they never did. */
   #held = new Map();
 
   constructor(users) {
     const memberships = users.map((name) => [name, { id: `user_${name}`, role: name === 'boss' ? 'owner' : 'member', groups: [] }]);
-    this.#access = [{ from: 0, to: Infinity, rules: { read: () => true }, users: Object.fromEntries(memberships) }];
+    this.#access = [{ to: Infinity, rules: { read: () => true }, users: Object.fromEntries(memberships) }];
   }
 
   newSecret() {
-    return `secret-${this.#secrets++}-`;
+    const secret = `secret-${++this.#clock}-`;
+    this.#secrets.set(secret, this.#clock);
+    return secret;
   }
 
-  mayRead(user, doc, access = this.#access.at(-1)) {
-    return access.rules.read(access.users[user], doc);
+  /** The live leaves that a user may read now, the winner first. */
+  readable(user, id, inSource) {
+    const live = (of) => (inSource.get(of) ?? []).filter((leaf) => !leaf._deleted);
+    const may = (leaf) => reads(this.#access.at(-1), user, leaf, (parent) => live(parent).slice(0, 1));
+    return live(id).length > 0 && may(live(id)[0]) ? live(id).filter(may) : [];
   }
 
   /** While apply runs, both the old and the new state count as in force. */
   async changeAccess({ rules, ...memberships }, apply) {
     const old = this.#access.at(-1);
     const users = Object.entries(old.users).map(([name, user]) => [name, { ...user, ...memberships[name] }]);
-    this.#access.push({ from: ++this.#clock, to: Infinity, rules: rules ?? old.rules, users: Object.fromEntries(users) });
+    this.#access.push({ to: Infinity, rules: rules ?? old.rules, users: Object.fromEntries(users) });
     await apply();
     old.to = ++this.#clock;
   }
@@ -71,111 +105,90 @@ export class Ledger {
   noteEdit(user, doc) {
     // Before the first rule, nothing is forbidden.
     if (this.#access.length === 1) doc.forbidden = false;
-    const edit = { user, doc, from: ++this.#clock, to: Infinity };
-    this.#edits.add(edit);
-    return edit;
+    this.#versions.push({ user, doc, to: Infinity });
   }
 
-  dropEdit(edit) {
-    this.#edits.delete(edit);
+  /** Notes that the server has acknowledged the last edit of a document that nobody else writes. */
+  noteReplaced(id) {
+    for (const version of this.#versions.filter(({ doc }) => doc._id === id).slice(0, -1)) version.to = Math.min(version.to, ++this.#clock);
+  }
+
+  /** After a restore, any earlier version may be back. */
+  noteRestore() {
+    for (const version of this.#versions) version.to = Infinity;
   }
 
   /** The attachments that a document has ever had. */
   filesOf(id) {
-    return new Set([...this.#edits].filter(({ doc }) => doc._id === id && doc.fileText).map(({ doc }) => doc.fileText));
-  }
-
-  noteRevision(edit, rev, acknowledged) {
-    edit.key = keyOf(edit.doc._id, rev);
-    if (acknowledged) this.#acknowledged.add(edit.key);
+    return new Set(this.#versions.filter(({ doc }) => doc._id === id && doc.fileText).map(({ doc }) => doc.fileText));
   }
 
   notePush(user, { docs }, failures) {
-    for (const doc of docs) {
-      const failure = failures.find((row) => row.id === doc._id && row.rev === doc._rev);
-      if (failure && failure.error !== 'forbidden') this.problems.push(`a push of ${user} got ${JSON.stringify(failure)}`);
-      (failure ? this.#refused : this.#acknowledged).add(keyOf(doc._id, doc._rev));
-      for (const ancestor of historyOf(doc).slice(1)) this.#replaced.add(ancestor);
-    }
+    for (const failure of failures) if (failure.error !== 'forbidden') this.problems.push(`a push of ${user} got ${JSON.stringify(failure)}`);
+    this.counts.refused += failures.length;
+    this.counts.acknowledged += docs.length - failures.length;
   }
 
-  noteRequest(user, url, body, reply) {
-    for (const id of new Set(body.match(/job\d+/g))) {
+  noteRequest(who, url, body, reply) {
+    for (const id of new Set(body.match(/(job|chain)\d+/g))) {
       const about = (text) => text.match(new RegExp(`"${id}".{0,160}`, 'g'))?.join(' ') ?? '';
-      this.#traces.set(id, [...(this.#traces.get(id) ?? []).slice(-24), `${user} ${url.split('/').at(-1)}: ${about(body)} => ${about(reply)}`]);
+      this.#traces.set(id, [...(this.#traces.get(id) ?? []).slice(-24), `${who} ${url.split('/').at(-1)}: ${about(body)} => ${about(reply)}`]);
     }
   }
 
   /** The edits and the last requests of the first document that a problem names. */
   explain() {
-    const id = this.problems.join().match(/job\d+/)?.[0];
-    const edits = [...this.#edits].filter(({ doc }) => doc._id === id).map(({ user, key, doc }) => `${user} wrote ${key}: ${JSON.stringify(doc)}`);
+    const id = this.problems.join().match(/(job|chain)\d+/)?.[0];
+    const edits = this.#versions.filter(({ doc }) => doc._id === id).map(({ user, doc }) => `${user} had ${JSON.stringify(doc)}`);
     return [...edits, ...(this.#traces.get(id) ?? [])].join('\n');
   }
 
+  /** Whatever a reply carries, its user must have been able to read at some time after it was written. */
   noteReply(user, url, text) {
-    for (const [secret] of text.matchAll(/secret-\d+-/g)) {
-      if (this.#allowedSecrets.has(user + secret)) continue;
-      let carriers = [...this.#edits].filter(({ doc }) => doc.text === secret || doc.fileText === secret);
-      // PouchDB can move an attachment from one revision of a document to another.
-      if (url.includes('/file.txt')) carriers = [...this.#edits].filter(({ doc }) => doc._id === carriers[0]?.doc._id && doc.fileText);
-      if (carriers.some((edit) => this.#couldRead(user, edit))) this.#allowedSecrets.add(user + secret);
-      else this.problems.push(`${user} was sent ${secret} of ${carriers[0]?.doc._id}, which they never could read, by ${url}`);
+    const docs = documentsIn(text);
+    for (const secret of new Set(text.match(/secret-\d+-/g))) {
+      const carries = (doc) => doc.text === secret || doc.fileText === secret;
+      const since = this.#secrets.get(secret);
+      const versionsOf = (id) => this.#versions.filter(({ doc, to }) => doc._id === id && to > since && !doc._deleted && !doc.forbidden).map(({ doc }) => doc);
+      const couldRead = (doc) => this.#access.some((access) => access.to > since && reads(access, user, doc, versionsOf));
+      const id = this.#versions.find(({ doc }) => carries(doc)).doc._id;
+      if (!versionsOf(id).some(couldRead) || !docs.filter(carries).every(couldRead)) {
+        this.problems.push(`${user} was sent ${secret} of ${id}, which they never could read, by ${url}`);
+      }
     }
-  }
-
-  /** A leaf is readable when its document's winner is. Any live leaf of that time may have been the winner. */
-  #couldRead(user, edit) {
-    const rivals = [...this.#edits].filter(({ doc }) => doc._id === edit.doc._id && !doc._deleted && !doc.forbidden);
-    return !edit.doc.forbidden && rivals.some((winner) => this.#access.some((access) =>
-      Math.max(edit.from, winner.from, access.from) <= Math.min(edit.to, winner.to, access.to) && this.mayRead(user, winner.doc, access)));
   }
 
   /** Notes what the source must never hold, quiet or not. */
   judgeSource(inSource) {
-    const written = new Set([...this.#edits].map((edit) => edit.key));
-    for (const leaf of [...inSource.values()].flat()) {
-      const key = keyOf(leaf._id, leaf._rev);
-      if (!written.has(key)) this.problems.push(`the source holds ${key}, which no user wrote`);
-      if (leaf.forbidden) this.problems.push(`the source holds ${key}, which the rules forbid`);
+    for (const [id, leaves] of inSource) {
+      const wasDeleted = this.#versions.some(({ doc, to }) => doc._id === id && doc._deleted && to === Infinity);
+      if (leaves[0]._deleted && !wasDeleted) this.problems.push(`the source has deleted ${id}, which no user did`);
+      for (const leaf of leaves) {
+        // That is the layout of a made-up tombstone.
+        if (leaf._revisions.ids.some((hash) => /^.{8}0{8}/.test(hash))) this.problems.push(`the source holds a revision of ${id} which no user wrote`);
+        if (leaf.forbidden) this.problems.push(`the source holds ${leaf._rev} of ${id}, which the rules forbid`);
+      }
     }
   }
 
-  /** Lists the edits that are not where their replies said, or are nowhere. */
-  lostEdits(inSource, keptRows) {
-    const leaves = [...inSource.values()].flat();
-    const stored = new Set(leaves.flatMap(historyOf));
-    const isLeaf = new Set(leaves.map((leaf) => keyOf(leaf._id, leaf._rev)));
-    const kept = new Set(keptRows.map((row) => keyOf(row.id, row.rev)));
-    const edits = [...this.#edits];
-    return edits.flatMap(({ key }) => {
-      if (this.#acknowledged.has(key)) return stored.has(key) ? [] : [`${key} was acknowledged, and the source lacks it`];
-      // Two users who delete one revision make the same edit, and a kill may have cut off the reply to the one who might.
-      const madeOnce = edits.filter((edit) => edit.key === key).length === 1;
-      if (this.#refused.has(key) && isLeaf.has(key) && madeOnce) return [`${key} was refused, and the source holds it`];
-      if (this.#refused.has(key) && !kept.has(key)) return [`${key} was refused, and is not kept`];
-      return stored.has(key) || kept.has(key) || this.#replaced.has(key) ? [] : [`${key} is neither in the source nor kept as refused`];
-    });
-  }
-
   noteQuiet(inSource) {
-    const live = [...inSource.values()].map((leaves) => leaves.filter((leaf) => !leaf._deleted)).filter((leaves) => leaves.length > 0);
-    const liveKeys = new Set(live.flat().map((leaf) => keyOf(leaf._id, leaf._rev)));
-    this.#clock++;
-    for (const edit of this.#edits) if (!liveKeys.has(edit.key)) edit.to = Math.min(edit.to, this.#clock);
-
     const { counts } = this;
-    counts.acknowledged = [...this.#edits].filter((edit) => this.#acknowledged.has(edit.key)).length;
-    counts.refused = this.#refused.size;
-    for (const [winner, ...losers] of live) {
-      counts.conflicts += losers.length;
+    const access = this.#access.at(-1);
+    for (const version of this.#versions) version.to = Math.min(version.to, ++this.#clock);
+    this.existing = [...inSource.keys()].filter((id) => id.startsWith('job')).sort();
+    for (const [id, [winner, ...losers]] of inSource) {
+      const conflicts = losers.filter((leaf) => !leaf._deleted);
+      for (const doc of [winner, ...conflicts]) this.#versions.push({ user: 'the source', doc, to: Infinity });
+      if (winner._deleted) continue;
+      counts.conflicts += conflicts.length;
       counts.attachments += winner._attachments ? 1 : 0;
-      for (const user of Object.keys(this.#access[0].users)) {
-        const [held, readable] = [this.#held.get(user + winner._id), this.mayRead(user, winner)];
+      for (const user of Object.keys(access.users)) {
+        const [held, readable] = [this.#held.get(user + id), this.readable(user, id, inSource).length > 0];
         if (held === undefined && !readable) counts.hidden++;
-        else this.#held.set(user + winner._id, readable);
+        else this.#held.set(user + id, readable);
         if (held === true && !readable) counts.withdrawn++;
         if (held === false && readable) counts.regained++;
+        if (readable && !access.rules.read(access.users[user], winner)) counts.inherited++;
       }
     }
   }

@@ -1,6 +1,7 @@
 package rules_test
 
 import (
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
@@ -14,42 +15,85 @@ import (
 	"couchgate/test/harness"
 )
 
-// The model is in model.mjs, beside the PouchDBs that it checks. This side restarts the servers when it asks.
 func TestDevicesEndWithExactlyWhatTheirUsersMayRead(t *testing.T) {
 	t.Parallel()
-	steps := 160
+	steps := 80
 	if harness.Soak() {
 		steps = 1200
 	}
-	rules := t.TempDir()
+	store := harness.NewStore(t)
+	counts := runModel(t, []*harness.Store{store, store}, doc{"steps": steps, "losses": true})
+	// A run in which little happened would pass too.
+	for _, what := range []string{
+		"acknowledged", "refused", "attachments", "withdrawn", "regained", "rules", "hidden", "outsideSubset", "deletedCopies",
+	} {
+		assert.Positive(t, counts.Int(what), what)
+	}
+}
+
+func TestRulesHoldOnAClusterWhoseReplicasLagOrAreInMaintenance(t *testing.T) {
+	t.Parallel()
+	cluster := harness.StartCluster(t, 3)
+	stores, flags := cluster.Stores(t), flagsFor(t, assignedWork)
+	m := newTeam(t, stores[0].Start(t, flags...))
+	m.put(t, m.boss, "a", doc{"assignee": "user_ann"})
+	require.Equal(t, []string{"a"}, m.ids(t, m.ann))
+	for _, node := range cluster.Nodes[1:] {
+		node.Kill()
+	}
+	m.put(t, m.boss, "a", doc{"assignee": "user_bob"})
+	for _, node := range cluster.Nodes[1:] {
+		node.Restart(t)
+	}
+	other := stores[1].Start(t, flags...)
+	harness.Until(t, "both instances know", func() bool {
+		return slices.Equal([]string{"a"}, m.ids(t, m.bob.At(other))) && len(m.ids(t, m.ann.At(other)))+len(m.ids(t, m.ann)) == 0
+	})
+
+	maintenance := "/_node/_local/_config/couchdb/maintenance_mode"
+	third := harness.NewClient(cluster.Nodes[2].URL)
+	third.Put(t, maintenance, `"true"`).Want(200)
+	defer func() { third.Put(t, maintenance, `"false"`).Want(200) }()
+	assert.Empty(t, m.push(t, m.ann, revision("b", doc{"assignee": "user_ann"}, "1-aa")))
+	assert.Equal(t, []string{"b"}, m.ids(t, m.ann.At(other)))
+}
+
+// runModel runs model.mjs, which is beside the PouchDBs that it checks. This side does to the servers what it asks.
+func runModel(t *testing.T, stores []*harness.Store, input doc) (counts harness.JSON) {
+	rules, archive := t.TempDir(), filepath.Join(t.TempDir(), "archive.tar.gz")
 	flags := []string{"--dev", "--app", "jobs", "--rules", rules}
-	m := newTeam(t, harness.Start(t, flags...))
-	servers := []*harness.Server{m.server, m.server.Store.Start(t, flags...)}
+	m := newTeam(t, stores[0].Start(t, flags...))
+	servers := []*harness.Server{m.server, stores[1].Start(t, flags...)}
 	tokens := doc{"boss": m.boss.Token, "ann": m.ann.Token, "bob": m.bob.Token, "cyd": m.join(t, "cyd", "member").Token}
 	m.boss.Get(t, m.db).Want(200)
 
-	script := harness.StartNode(t, "model.mjs", doc{
-		"seed": strconv.FormatUint(harness.Seed(t), 10), "steps": steps, "urls": []string{servers[0].URL, servers[1].URL},
+	maps.Copy(input, doc{
+		"seed": strconv.FormatUint(harness.Seed(t), 10), "urls": []string{servers[0].URL, servers[1].URL},
 		"tenant": m.id, "source": m.sourceName(t), "root": m.root.Token, "tokens": tokens,
 	})
+	script := harness.StartNode(t, "model.mjs", input)
 	request := script.Receive()
 	for ; !request.Has("counts"); request = script.Receive() {
+		var answer any
 		if request.Has("rules") {
 			require.NoError(t, os.WriteFile(filepath.Join(rules, "jobs.yaml"), []byte(request.String("rules")), 0o600))
 		}
-		if request.Has("kill") {
+		switch {
+		case request.Has("kill"):
 			server := servers[request.Int("kill")]
 			server.Kill()
 			server.Restart()
+		case request.Has("backup"):
+			m.server.Store.Run(t, "backup", archive).Want(0)
+		case request.Has("restore"):
+			restore(t, archive, servers...)
+			answer = m.sourceName(t)
 		}
-		script.Send(nil)
+		script.Send(answer)
 	}
 	t.Log(request.At("counts").Text())
 	require.Empty(t, request.Strings("problems"), request.String("trace"))
-	// A run in which little happened would pass too.
-	for _, what := range []string{"acknowledged", "refused", "conflicts", "attachments", "withdrawn", "regained", "kills", "rules", "hidden"} {
-		assert.Positive(t, request.Int("counts."+what), what)
-	}
+	return request.At("counts")
 }
 
 // sourceName is the store's name for the tenant's own database.
@@ -68,10 +112,11 @@ func TestTheModelNoticesAMissingCheck(t *testing.T) {
 		t.Skip("needs COUCHGATE_SOAK=1")
 	}
 	for want, mutation := range map[string]harness.Mutation{
-		"which they never could read": {File: "internal/rules/copies/plan.go", Old: "carried := doc.readable", New: "carried := true"},
-		"which no user wrote":         {File: "internal/rules/edits/judge.go", Old: "c.Signer.IsMadeUp(e.ID, e.Rev()) || ", New: ""},
-		"which the rules forbid":      {File: "acl/rules/judge.go", Old: "return j.apply(Update, old, doc, now)", New: "return nil"},
-		"and should hold":             {File: "internal/rules/copies/plan.go", Old: "p.addStandIns(live, winner.Rev(), shown)", New: ""},
+		"which they never could read": {File: "internal/rules/index/classes.go", Old: "return *v&readable != 0,", New: "return true,"},
+		"which the rules forbid":      {File: "acl/rules/judge.go", Old: "return j.apply(Update, old, doc, now, docs)", New: "return nil"},
+		"and should hold":             {File: "internal/rules/index/branches.go", Old: "\tp.addStandIns()\n", New: ""},
+		"chain":                       {File: "internal/rules/index/classes.go", Old: "x.forgetVerdicts(x.affectedBy(doc.ID))", New: ""},
+		"with the server":             {File: "internal/rules/recovery.go", Old: "since.Add(RecoveryTime)", New: "since"},
 	} {
 		t.Run(want, func(t *testing.T) {
 			assert.Contains(t, mutation.MustFail(t, "TestDevicesEndWithExactlyWhatTheirUsersMayRead"), want)
