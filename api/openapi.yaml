@@ -1197,7 +1197,7 @@ paths:
                   items:
                     type: object
                     required: [database, since]
-                    properties: {tenant: {type: string}, database: {type: string}, since: {description: "A sequence of that database, 0 or `now`."}}
+                    properties: {tenant: {type: string}, database: {type: string}, subset: {type: string}, since: {description: "A sequence of that database, 0 or `now`."}}
       responses:
         "200":
           description: "Lines of `{index, results, last_seq, pending}` or `{index, status, error, reason}`, and empty lines."

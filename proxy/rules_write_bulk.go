@@ -113,8 +113,19 @@ func (g *gatedRequest) writeBatch(results []rules.Result, body *requestBody, doc
 	if err := g.writeEdits(batch...); err != nil {
 		return nil, err
 	}
+	// Stock replicators expect a row only for a failure.
+	listWaiting := false
+	if slices.ContainsFunc(batch, func(e *edits.Edit) bool { return e.Waits }) {
+		s := body.json.scanner()
+		scanMember(s, "list_waiting", func() {
+			listWaiting = s.Peek() == 't'
+			s.Skip()
+		})
+	}
 	for _, e := range batch {
 		switch {
+		case e.Waits && listWaiting:
+			results = append(results, rules.Result{ID: e.ID, Rev: e.Rev(), Waiting: true})
 		case e.Refusal == nil && !replicated:
 			results = append(results, rules.Result{OK: true, ID: e.ID, Rev: e.StoredRev})
 		case e.Refusal == nil:

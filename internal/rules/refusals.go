@@ -85,7 +85,7 @@ func (w *Writer) settle(ctx context.Context) error {
 		case !kept[i]:
 			p.refuse(apierr.Forbidden("%s%s", p.Refusal.Reason, refusedlog.NoRoom))
 		case p.outcome == waits:
-			p.Refusal = nil
+			p.Refusal, p.Waits = nil, true
 		case !recovering && len(p.ID) <= maxUndoneID:
 			onDevice = append(onDevice, index.OnDevice{Reader: w.key, ID: p.ID, History: p.deviceHistory()})
 		}

@@ -36,6 +36,8 @@ type Result struct {
 	Rev    string `json:"rev,omitempty"`
 	Error  string `json:"error,omitempty"`
 	Reason string `json:"reason,omitempty"`
+	// Waiting marks a push that is yet to be judged.
+	Waiting bool `json:"waiting,omitempty"`
 }
 
 // Writer stores one caller's edits. It is for one goroutine.

@@ -46,6 +46,8 @@ type Edit struct {
 	// Refusal and StoredRev are the outcome. An edit that needed no write has neither.
 	Refusal   *apierr.Error
 	StoredRev string
+	// Waits says that it is judged again once another document has arrived.
+	Waits bool
 }
 
 // Target is what a request's URL and headers say of its one document. Empty parts are taken from the document.

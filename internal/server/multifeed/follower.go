@@ -23,6 +23,7 @@ const maxRows = 200
 type database struct {
 	Tenant string          `json:"tenant"`
 	Name   string          `json:"database"`
+	Subset string          `json:"subset"`
 	Since  json.RawMessage `json:"since"`
 }
 
@@ -33,6 +34,9 @@ func (d database) check() error {
 	if !virtual && (d.Name == "" || d.Name[0] < 'a' || d.Name[0] > 'z' || reserved) {
 		return errors.New(`"database" must be a database's name, or without a tenant __users or __tenants`)
 	}
+	if d.Subset != "" && (virtual || d.Subset[0] == '.') {
+		return errors.New(`"subset" must be the name of one of your subsets of that database`)
+	}
 	if len(d.Since) == 0 || !strings.ContainsRune(`"0123456789`, rune(d.Since[0])) {
 		return errors.New(`"since" must be a sequence of that database, 0 or "now"`)
 	}
@@ -40,11 +44,14 @@ func (d database) check() error {
 }
 
 func (d database) changesPath() string {
-	path := "/" + url.PathEscape(d.Name) + "/_changes"
-	if d.Tenant != "" {
-		return "/t/" + url.PathEscape(d.Tenant) + path
+	path := "/" + url.PathEscape(d.Name)
+	if d.Subset != "" {
+		path += "/_subset/" + url.PathEscape(d.Subset)
 	}
-	return path
+	if d.Tenant != "" {
+		path = "/t/" + url.PathEscape(d.Tenant) + path
+	}
+	return path + "/_changes"
 }
 
 // line is one line of the reply: changes, or an error.
