@@ -25,7 +25,7 @@ export interface Listenable<Events> {
 }
 
 export interface Gate<Local> extends Listenable<{ refused: Refusal; lost: Unsynced; closed: { wiped: boolean } }> {
-  database(name: string, place: Place): Database<Local>;
+  database(name: string, place: Place & Scope): Database<Local>;
   readonly profile: Profile<Local>;
   readonly teams: Teams<Local>;
   /** Signs and retries your own requests and replications. */
@@ -43,6 +43,19 @@ export interface Gate<Local> extends Listenable<{ refused: Refusal; lost: Unsync
 
 export type Place = { tenant: string } | { shared: true };
 
+/** How much of a database the device holds. It needs an app with rules. */
+export interface Scope {
+  /** The choice until `select` changes it. */
+  subsets?: Subsets;
+  /** Lists a document's files in its `lazyAttachments`, and fetches each when `attachmentUrl` first asks. */
+  attachments?: 'lazy';
+  /** The bytes of such files that stay on the device. The default is 200 MiB. */
+  cacheSize?: number;
+}
+
+/** Names from the rules' `subsets`, with their `args`. */
+export type Subsets = Record<string, object>;
+
 export interface Database<Local> extends Listenable<{ status: Status; refused: Refusal; lost: Unsynced }> {
   readonly local: Local;
   readonly status: Status;
@@ -50,6 +63,17 @@ export interface Database<Local> extends Listenable<{ status: Status; refused: R
   synced(): Promise<void>;
   /** Calls back with the matching documents, and again when they change. Returns a function that stops it. */
   watch<T = Doc>(query: Query<T>, callback: (docs: T[]) => unknown, onError?: (error: unknown) => unknown): () => void;
+  /** Changes what the device holds, and waits as `synced` does. Null is the whole database. */
+  select(subsets: Subsets | null): Promise<void>;
+  /** A document's versions on the server, the newest first: 50, or `limit`, `before` a revision. */
+  history(id: string, options?: { limit?: number; before?: string }): Promise<Version[]>;
+  /** Writes one of those versions again. */
+  restore(id: string, rev: string): Promise<void>;
+  /** The refused edits that the server keeps. `doc` is null if it had no room. */
+  refusals(): Promise<{ id: string; rev: string; reason: string; at: string; doc: Doc | null }[]>;
+  dismiss(refusal: { id: string; rev: string }): Promise<void>;
+  /** Has a refused edit judged again. It rejects with 403 if it is refused again. */
+  retry(refusal: { id: string; rev: string }): Promise<void>;
   /** The documents with several live versions, the winner first. */
   conflicts(): Promise<{ id: string; versions: Doc[] }[]>;
   /** Leaves one version: the given content, or what a function makes of the versions. It rejects with 409 if they have changed. */
@@ -103,6 +127,16 @@ export interface Refusal {
   id: string;
   rev: string;
   reason: string;
+  doc: Doc;
+}
+
+export interface Version {
+  rev: string;
+  at?: string;
+  by?: string;
+  changed: string[];
+  overwrote?: string[];
+  deleted?: boolean;
   doc: Doc;
 }
 

@@ -1,12 +1,12 @@
 // Hooks for React 18 or later. This file is packed as it is.
 import { useEffect, useMemo, useState, useSyncExternalStore } from 'react';
-/** @import { Database, Doc, Gate, Place, Query } from './couchgate.js' */
+/** @import { Database, Doc, Gate, Place, Query, Scope } from './couchgate.js' */
 
 /**
  * @template Local
  * @param {Gate<Local>} gate
  * @param {string} name
- * @param {Place} [place]
+ * @param {Place & Scope} [place]
  */
 export function useDatabase(gate, name, place) {
   const key = useMemo(() => ({}), [gate, name, JSON.stringify(place)]);

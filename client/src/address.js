@@ -33,3 +33,9 @@ export const pathOf = ({ database, tenant }) => `${tenant ? `/t/${encodeURICompo
 
 /** @param {string} id */
 export const documentPath = (id) => `/${encodeURIComponent(id).replace(/^_design%2F/, '_design/')}`;
+
+/**
+ * @param {{ _id: string, _rev: string }} doc
+ * @param {string} name
+ */
+export const attachmentPath = ({ _id, _rev }, name) => `${documentPath(_id)}/${encodeURIComponent(name)}?rev=${encodeURIComponent(_rev)}`;

@@ -1,6 +1,7 @@
 // URLs of attachments, for an <img> and its like.
 import { PROFILE, pathOf } from './address.js';
-import { base64, makesBlobs } from './platform.js';
+import { cachedFile } from './lazy-files.js';
+import { base64, fromBase64, makesBlobs } from './platform.js';
 import { liveDocuments, unlessMissing } from './storage.js';
 /** @import { Address, Context, Local } from './types.js' */
 
@@ -10,22 +11,25 @@ const PASSIVE_TYPE = /^((image|audio|video)\/[\w.-]+|application\/pdf|text\/plai
 /**
  * A blob: URL has the app's origin, so a teammate's HTML or SVG would run as the app when opened in a tab.
  * An SVG therefore gets a data: URL, which has no origin, and other active types become downloads.
- * @param {Local} local
+ * @param {Context} context
+ * @param {{ address: Address, local: Local, cacheSize: number }} database
  * @param {string} id
  * @param {string} name
  */
-export async function localUrl(local, id, name) {
-  const doc = await local.get(id).catch(unlessMissing);
-  const type = doc?._attachments?.[name]?.content_type;
+export async function localUrl(context, database, id, name) {
+  const doc = await database.local.get(id).catch(unlessMissing);
+  const type = (doc?._attachments?.[name] ?? doc?.lazyAttachments?.[name])?.content_type;
   if (type === undefined) return undefined;
-  const content = /** @type {Blob | Uint8Array} */ (await local.getAttachment(id, name, { rev: doc._rev }));
+  const read = doc._attachments?.[name] ? database.local.getAttachment(id, name, { rev: doc._rev }) : cachedFile(context, database, doc, name);
+  const content = /** @type {Blob | Uint8Array | string | undefined} */ (await read);
+  if (content === undefined) return undefined;
   const isSvg = /^image\/svg\+xml/i.test(type);
   const safeType = PASSIVE_TYPE.test(type) ? type : 'application/octet-stream';
   if (isSvg || !makesBlobs()) {
-    const bytes = ArrayBuffer.isView(content) ? content : new Uint8Array(await new Response(content).arrayBuffer());
-    return { url: `data:${isSvg ? 'image/svg+xml' : safeType.split(/[ ;]/)[0]};base64,${base64([bytes])}`, release() {} };
+    const text = typeof content === 'string' ? content : base64([ArrayBuffer.isView(content) ? content : new Uint8Array(await new Response(content).arrayBuffer())]);
+    return { url: `data:${isSvg ? 'image/svg+xml' : safeType.split(/[ ;]/)[0]};base64,${text}`, release() {} };
   }
-  const url = URL.createObjectURL(new Blob([/** @type {Blob} */ (content)], { type: safeType }));
+  const url = URL.createObjectURL(new Blob([typeof content === 'string' ? fromBase64(content) : /** @type {Blob} */ (content)], { type: safeType }));
   return { url, release: () => URL.revokeObjectURL(url) };
 }
 

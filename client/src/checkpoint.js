@@ -2,6 +2,7 @@
 //
 // The positions are kept on the device, and copied to a _local document on the server. If either side is
 // restored from a backup or made anew, its copy is the older one, and the sync goes back to it.
+// The server also hides its copy when it no longer knows what the device holds, so that everything is compared again.
 import { randomId, sleep } from './async.js';
 import { stillLeaves } from './revisions.js';
 import { readRecord, unlessMissing, updateRecord } from './storage.js';
@@ -22,9 +23,9 @@ const COPY_INTERVAL = 2000;
 
 /**
  * @param {Local} local
- * @returns {Promise<Positions & { id?: string, refused: Revision[], unanswered: Revision[] }>}
+ * @returns {Promise<Positions & { id?: string, refused: Revision[], unanswered: Revision[], waiting: Revision[], deletions: Revision[] }>}
  */
-export const readCheckpoint = async (local) => ({ count: 0, pull: 0, push: 0, refused: [], unanswered: [], ...(await readRecord(local, RECORD)) });
+export const readCheckpoint = async (local) => ({ count: 0, pull: 0, push: 0, refused: [], unanswered: [], waiting: [], deletions: [], ...(await readRecord(local, RECORD)) });
 
 export class Checkpoint {
   /** @type {Positions} */
@@ -33,6 +34,10 @@ export class Checkpoint {
   refused = [];
   /** @type {Revision[]} The revisions that were sent, and whose reply has not come. */
   unanswered = [];
+  /** @type {Revision[]} The revisions that the server will judge once another document has arrived. */
+  waiting = [];
+  /** @type {Revision[]} Deletions that left no live leaf, until the pull brought one. They are not mistaken for closed branches. */
+  deletions = [];
   /** @type {Promise<void> | undefined} */
   #copying;
   #hurry = new AbortController();
@@ -52,11 +57,11 @@ export class Checkpoint {
   }
 
   async load() {
-    const { id, count, pull, push, refused, unanswered } = await readCheckpoint(this.#link.local);
+    const { id, count, pull, push, refused, unanswered, waiting, deletions } = await readCheckpoint(this.#link.local);
     // An id of PouchDB's own shape gets the server's guard against mixing tenants.
     this.#id = id ?? `${randomId().slice(0, 22)}==`;
     this.refused = refused.length > MANY_REFUSALS ? await stillLeaves(this.#link.local, refused) : refused;
-    this.unanswered = unanswered;
+    Object.assign(this, { unanswered, waiting, deletions });
     if (!count) return;
     const copy = (await this.#readCopy(await this.#headers())) ?? { count: 0, last_seq: 0, push: 0 };
     this.at = copy.count < count ? { count: copy.count, pull: copy.last_seq, push: copy.push } : { count, pull, push };
@@ -74,7 +79,8 @@ export class Checkpoint {
 
   /** Writes the device's record. */
   store() {
-    return updateRecord(this.#link.local, RECORD, () => ({ ...this.at, id: this.#id, refused: this.refused, unanswered: this.unanswered }));
+    const { at, refused, unanswered, waiting, deletions } = this;
+    return updateRecord(this.#link.local, RECORD, () => ({ ...at, id: this.#id, refused, unanswered, waiting, deletions }));
   }
 
   /** Brings the server's copy up to date now, so that the next start need not look at these changes again. */
@@ -93,7 +99,6 @@ export class Checkpoint {
         if ((copy?.count ?? 0) < this.#copied) {
           throw Object.assign(new Error("the server's database has been replaced"), { name: 'interrupted' });
         }
-        // last_seq is PouchDB's name. When an app gets a read rule, the server learns from it what the device holds.
         const body = { _rev: copy?._rev, format: 1, count: at.count, last_seq: at.pull, push: at.push };
         await http.json(this.#copyPath(), { method: 'PUT', body, signal, headers: await this.#headers() });
         this.#copied = at.count;

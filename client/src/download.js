@@ -1,7 +1,8 @@
 // Fetches documents with their history and attachments.
-import { documentPath } from './address.js';
+import { attachmentPath } from './address.js';
 import { ignore } from './async.js';
 import { NodeBuffer, attachmentBytes, batchesOf, halves } from './batches.js';
+import { listStubs } from './lazy-files.js';
 import { base64, makesBlobs } from './platform.js';
 import { keyOf, revisionOf } from './revisions.js';
 import { unlessMissing } from './storage.js';
@@ -20,7 +21,7 @@ const ATTACHMENT_BATCH = 4 << 20;
 export async function fetchDocuments(link, revisions, present) {
   const docs = await bulkGet(link, revisions);
   return (async function* () {
-    for (const batch of batchesOf(docs, ATTACHMENT_BATCH, attachmentBytes)) yield withAttachments(link, batch, present);
+    for (const batch of batchesOf(docs, ATTACHMENT_BATCH, link.skipsFiles ? () => 0 : attachmentBytes)) yield withAttachments(link, batch, present);
   })();
 }
 
@@ -76,6 +77,10 @@ export async function withAttachments(link, docs, present) {
     const before = names.length && present.has(doc._id) ? await link.local.get(doc._id).catch(unlessMissing) : undefined;
     // PouchDB takes the stub of an attachment that it has.
     const changed = names.filter((name) => doc._attachments[name].digest !== before?._attachments?.[name]?.digest);
+    if (link.skipsFiles && !doc._id.startsWith('_design/')) {
+      ready.push(listStubs(doc, changed));
+      continue;
+    }
     if (changed.length && changed.length === names.length && attachmentBytes(doc) <= ATTACHMENT_BATCH) {
       inline.push(doc);
       continue;
@@ -92,10 +97,7 @@ export async function withAttachments(link, docs, present) {
  * @param {string} name
  */
 async function fetchAttachment({ http, path, signal }, doc, name) {
-  /** @type {Uint8Array<ArrayBuffer>[]} */
-  const chunks = [];
-  const url = `${path}${documentPath(doc._id)}/${encodeURIComponent(name)}?rev=${encodeURIComponent(doc._rev)}`;
-  await http.stream(url, { signal, binary: true, large: true }, (chunk) => chunks.push(chunk));
+  const chunks = await http.bytes(path + attachmentPath(doc, name), signal);
   const { content_type, revpos } = doc._attachments[name];
   if (!makesBlobs()) return { content_type, revpos, data: base64(chunks) };
   return { content_type, revpos, data: NodeBuffer ? NodeBuffer.concat(chunks) : new Blob(chunks, { type: content_type }) };

@@ -14,6 +14,7 @@ const MIN_LIFETIME = 1000;
 /**
  * @typedef {object} Follower
  * @property {Address} address
+ * @property {string} [subset]
  * @property {Seq} since
  * @property {(page: Page) => void} onPage After a page with `pending`, no more come.
  * @property {(error: unknown) => void} onError
@@ -66,7 +67,7 @@ export class Feed {
   async #read(followers, signal) {
     // Where a reply can be read only once it is whole, the server must end it at the first news.
     const once = !this.#http.streams || undefined;
-    const body = { databases: followers.map(({ address, since }) => ({ ...address, since })), once };
+    const body = { databases: followers.map(({ address, subset, since }) => ({ ...address, subset, since })), once };
     let [unfinished, heard] = ['', false];
     await this.#http.stream('/__changes', { body, signal, silence: SILENCE }, (text) => {
       const lines = (unfinished + text).split('\n');

@@ -14,7 +14,7 @@ import { Storage } from './storage.js';
 import { Tabs } from './tabs.js';
 import { Profile, Teams } from './teams.js';
 import { Tokens } from './tokens.js';
-/** @import { Context, Local, Options, Place } from './types.js' */
+/** @import { Context, Local, Options, Place, Scope } from './types.js' */
 
 export class Gate {
   #listeners = new Listeners(['refused', 'lost', 'closed']);
@@ -51,11 +51,11 @@ export class Gate {
 
   /**
    * @param {string} name
-   * @param {Place} place
+   * @param {Place & Scope} place
    */
   database(name, place) {
     throwIfAborted(this.#closed.signal);
-    return new Database(this.#context, this.#handles, addressOf(name, place));
+    return new Database(this.#context, this.#handles, addressOf(name, place), place);
   }
 
   /**

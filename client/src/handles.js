@@ -6,7 +6,7 @@ import { keyOf } from './revisions.js';
 /** @import { Listeners } from './listeners.js' */
 /** @import { Address, Context, Local, Message, Refused, Status } from './types.js' */
 
-/** @typedef {{ address: Address, local: Local, listeners: Listeners, status: Status }} Handle */
+/** @typedef {{ address: Address, local: Local, listeners: Listeners, status: Status, preparing?: boolean }} Handle */
 
 export class Handles {
   /** @type {Set<Handle>} */
@@ -29,8 +29,19 @@ export class Handles {
     context.tabs.send({ type: 'joined' });
   }
 
-  /** @param {Handle} handle */
-  add(handle) {
+  /**
+   * @param {Handle} handle
+   * @param {Promise<unknown>} [prepared] The sync must not begin before this.
+   */
+  add(handle, prepared) {
+    handle.preparing = Boolean(prepared);
+    // Storage that fails here fails the sync too, which reports it.
+    prepared?.catch(ignore).then(() => {
+      handle.preparing = false;
+      if (!this.#open.has(handle)) return;
+      this.#repeatRequests();
+      return this.synced(handle); // Another handle may have started the sync, which then looks at its scope again.
+    }).catch(ignore);
     if (this.#context.paused) handle.status = { state: 'paused' };
     this.#open.add(handle);
     this.#sendWants();
@@ -84,7 +95,7 @@ export class Handles {
     if (!this.#open.has(handle)) throw endedError(handle);
     const [ticket, check] = [randomId(), deferred()];
     this.#checks.set(ticket, { ...check, handle });
-    this.#context.tabs.send({ type: 'check', address: handle.address, ticket });
+    this.#sendCheck(ticket, handle);
     return check.promise;
   }
 
@@ -147,12 +158,20 @@ export class Handles {
   }
 
   #sendWants() {
-    this.#context.tabs.send({ type: 'wants', addresses: [...this.#open].map((handle) => handle.address) });
+    this.#context.tabs.send({ type: 'wants', addresses: [...this.#open].flatMap((handle) => (handle.preparing ? [] : handle.address)) });
+  }
+
+  /**
+   * @param {string} ticket
+   * @param {Handle} handle
+   */
+  #sendCheck(ticket, { address, preparing }) {
+    if (!preparing) this.#context.tabs.send({ type: 'check', address, ticket });
   }
 
   #repeatRequests() {
     this.#sendWants();
-    for (const [ticket, { handle }] of this.#checks) this.#context.tabs.send({ type: 'check', address: handle.address, ticket });
+    for (const [ticket, { handle }] of this.#checks) this.#sendCheck(ticket, handle);
   }
 
   /**

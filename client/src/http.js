@@ -122,6 +122,17 @@ export class Http {
     await this.stream(path, request, (part) => (text += part));
     return JSON.parse(text || 'null');
   }
+
+  /**
+   * @param {string} path
+   * @param {AbortSignal} signal
+   */
+  async bytes(path, signal) {
+    /** @type {Uint8Array<ArrayBuffer>[]} */
+    const chunks = [];
+    await this.stream(path, { signal, binary: true, large: true }, (chunk) => chunks.push(chunk));
+    return chunks;
+  }
 }
 
 /** @param {string} text */
@@ -163,4 +174,4 @@ export const serverError = ({ status, error = 'http_error', reason = `the server
  * Whether an error is likely to pass without anybody's doing.
  * @param {Failure} error
  */
-export const isPassing = ({ name, status = 0 }) => ['unreachable', 'no_token', 'interrupted'].includes(name) || [408, 429, 502, 503, 504].includes(status);
+export const isPassing = ({ name, status = 0 }) => ['unreachable', 'no_token', 'interrupted', 'subset_ended'].includes(name) || [408, 429, 502, 503, 504].includes(status);

@@ -27,6 +27,12 @@ export function base64(chunks) {
   return btoa(text);
 }
 
+/** @param {string} text */
+export function fromBase64(text) {
+  const binary = atob(text);
+  return new Uint8Array(binary.length).map((_, i) => binary.charCodeAt(i));
+}
+
 /** React Native's own URL only wraps its text, and cannot tell where a request would go. */
 export function needStandardUrl() {
   if (new URL('http://a/b/../c').href !== 'http://a/c') throw new TypeError('gate.fetch needs a standard URL class, such as that of react-native-url-polyfill');

@@ -1,11 +1,14 @@
 // Brings the server's changes into the local database.
 import { ignore, started, throwIfAborted } from './async.js';
 import { fetchDocuments, preflightDownloads } from './download.js';
+import { dropFiles } from './lazy-files.js';
+import { listUntold } from './refusals.js';
 import { followReverted } from './reverts.js';
-import { byDocument, isMissing, revisionOf, revisionsIn } from './revisions.js';
+import { byDocument, isMissing, leavesOf, revisionOf, revisionsIn, without } from './revisions.js';
+import { unlessMissing } from './storage.js';
 /** @import { Checkpoint } from './checkpoint.js' */
 /** @import { Push } from './push.js' */
-/** @import { Link, Page, Seq } from './types.js' */
+/** @import { Doc, Link, Page, Seq } from './types.js' */
 
 /** The changes that one request lists. */
 export const PAGE_SIZE = 2000;
@@ -90,12 +93,17 @@ export function puller(link, checkpoint, wasEmpty, pusher) {
       for await (const docs of parts) {
         throwIfAborted(signal);
         listed.push(...docs.map(revisionOf));
+        if (!allNew) await noteDeletions(link, checkpoint, docs);
         const [failure] = await local.bulkDocs(docs, { new_edits: false });
         if (failure) throw failure;
         // Each revision of a new document takes one local sequence. If those are all that have been taken,
         // the app has written nothing that the server lacks, and the push can move past them without reading them.
         if (allNew && (await local.info()).update_seq === push + docs.length) push += docs.length;
       }
+      // The server lists a document once it has judged the push that waited. The push then asks what became of it.
+      const judged = checkpoint.waiting.filter(({ id }) => rows.some((row) => row.id === id));
+      checkpoint.unanswered.push(...without(judged, checkpoint.unanswered));
+      if (!wasEmpty) await freeSpace(link, checkpoint, rows);
       pusher.notePulled(listed);
       advance(rows.length);
       await checkpoint.save({ push, pull: batch === batches - 1 ? page.last_seq : (rows.findLast((row) => row.seq)?.seq ?? checkpoint.at.pull) });
@@ -103,6 +111,37 @@ export function puller(link, checkpoint, wasEmpty, pusher) {
     if (!next) wasEmpty = false;
     await checkpoint.save({ pull: page.last_seq });
   };
+}
+
+/**
+ * Notes the deletions of the documents that these revisions will bring back to life.
+ * @param {Link} link
+ * @param {Checkpoint} checkpoint
+ * @param {Doc[]} docs
+ */
+async function noteDeletions({ local }, checkpoint, docs) {
+  const { rows } = await local.allDocs({ keys: docs.filter((doc) => !doc._deleted).map((doc) => doc._id) });
+  const leaves = (await Promise.all(rows.map((row) => ('value' in row && row.value.deleted ? leavesOf(local, row.id) : [])))).flat();
+  if (!leaves.length) return;
+  checkpoint.deletions.push(...without(leaves.filter((leaf) => leaf._deleted).map(revisionOf), checkpoint.deletions));
+  await checkpoint.store();
+}
+
+/**
+ * Erases the content of documents that have left the device. An edit that is not yet pushed is a leaf, and so stays.
+ * @param {Link} link
+ * @param {Checkpoint} checkpoint
+ * @param {Page['results']} rows
+ */
+async function freeSpace({ local, subset, lazy }, checkpoint, rows) {
+  const gone = new Set(rows.filter((row) => row.deleted).map((row) => row.id));
+  if (!gone.size) return;
+  if (lazy) await dropFiles(local, (files) => files.filter(({ id }) => gone.has(id)));
+  if (!subset) return;
+  // The app has yet to be handed these edits, if they were refused.
+  for (const { id } of [...checkpoint.unanswered, ...(await listUntold(local))]) gone.delete(id);
+  // compact() would go through every document, and erase revisions that the app may still read.
+  await Promise.all([...gone].map((id) => /** @type {any} */ (local).compactDocument(id, 0).catch(unlessMissing)));
 }
 
 /**

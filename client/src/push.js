@@ -2,9 +2,10 @@
 import { started } from './async.js';
 import { attachmentBytes, batchesOf, halves } from './batches.js';
 import { readCheckpoint } from './checkpoint.js';
+import { restoreStubs } from './lazy-files.js';
 import { findArrived, findRefusals, noteUntold } from './refusals.js';
 import { isPrivate, original, revertAtOnce } from './reverts.js';
-import { keyOf, leavesOf, missingOnServer, readRevisions, revisionOf, revisionsIn, stillLeaves, without } from './revisions.js';
+import { exactlyMissing, keyOf, leavesOf, missingOnServer, readRevisions, revisionOf, revisionsIn, stillLeaves, without } from './revisions.js';
 import { hasSafeSequences } from './storage.js';
 /** @import { Checkpoint } from './checkpoint.js' */
 /** @import { Doc, Failure, Link, Local, Refused, Revision } from './types.js' */
@@ -93,6 +94,7 @@ export class Push {
     }
     // What is still unanswered never arrived, and later edits have replaced it.
     await this.#noteAnswers(link, checkpoint, checkpoint.unanswered, []);
+    if (checkpoint.deletions.splice(0).length) await checkpoint.store();
     this.forgetPulled();
     this.#batchBytes = BATCH_BYTES;
     return false;
@@ -119,7 +121,7 @@ export class Push {
     for (let page = await readPage(); page; ) {
       /** @type {ReturnType<typeof readPage> | undefined} */
       const ahead = pushed && page.full && Date.now() < until ? started(readPage()) : undefined;
-      const refused = await this.#offer(link, checkpoint, page.docs);
+      const refused = await this.#offer(link, checkpoint, page.docs, without(page.revisions, page.deletions));
       await checkpoint.save({ push: page.end });
       // A refusal can undo other revisions, which the page that was read ahead may hold.
       if (pushed && (refused || !ahead)) break;
@@ -140,8 +142,9 @@ export class Push {
     if (!arrived.length) return false;
     const docsOf = (/** @type {Revision[]} */ revisions) => revisions.flatMap((revision) => this.#unanswered.get(keyOf(revision)) ?? []);
     const refusals = await findRefusals(link, arrived, docsOf(arrived));
+    checkpoint.waiting = without(checkpoint.waiting, arrived);
     // The server keeps a refusal for a limited time, so the others are judged once more.
-    for (const batch of batchesOf(docsOf(without(arrived, refusals)), this.#batchBytes, sizeOf)) refusals.push(...(await this.#send(link, batch)));
+    for (const batch of batchesOf(docsOf(without(arrived, refusals)), this.#batchBytes, sizeOf)) refusals.push(...(await this.#send(link, checkpoint, batch, [])));
     await this.#noteAnswers(link, checkpoint, arrived, refusals);
     return true;
   }
@@ -153,22 +156,31 @@ export class Push {
    */
   async #offerDeletions(link, checkpoint) {
     for await (const { deletions } of localPages(link.local, checkpoint.at.push)) {
-      await this.#offer(link, checkpoint, await readMissing(link, deletions, checkpoint.unanswered));
+      await this.#offer(link, checkpoint, await readMissing(link, deletions, checkpoint.unanswered), []);
     }
   }
 
   /**
+   * Under rules, a deletion that arrives alone deletes its document, and one that arrives with a live leaf only closes its branch.
    * @param {Link} link
    * @param {Checkpoint} checkpoint
    * @param {Doc[]} docs
+   * @param {Revision[]} leaves All those of the documents that are live on the device.
    * @returns {Promise<boolean>} Whether any content was refused.
    */
-  async #offer(link, checkpoint, docs) {
-    // A deletion beside a live leaf closes a branch of a conflict. It waits until the server has taken the chosen content.
-    const live = new Set(docs.filter((doc) => !doc._deleted).map((doc) => doc._id));
-    const isClosing = (/** @type {Doc} */ doc) => doc._deleted && live.has(doc._id);
-    const refused = await this.#sendAll(link, checkpoint, docs.filter((doc) => !isClosing(doc)));
-    await this.#sendAll(link, checkpoint, docs.filter((doc) => isClosing(doc) && !refused.has(doc._id)));
+  async #offer(link, checkpoint, docs, leaves) {
+    const [live, meant] = [new Set(leaves.map(({ id }) => id)), new Set(checkpoint.deletions.map(keyOf))];
+    const besideLive = docs.filter((doc) => doc._deleted && live.has(doc._id));
+    const refused = await this.#sendAll(link, checkpoint, docs.filter((doc) => !besideLive.includes(doc)));
+    const closings = besideLive.filter((doc) => !meant.has(keyOf(revisionOf(doc))));
+    for (const id of await this.#sendAll(link, checkpoint, besideLive.filter((doc) => !closings.includes(doc)))) refused.add(id);
+
+    // A branch is closed only once the server has taken the chosen content.
+    const ids = new Set(closings.map((doc) => doc._id).filter((id) => !refused.has(id)));
+    const read = await readRevisions(link.local, leaves.filter(({ id }) => ids.has(id)), { revs: true, attachments: true });
+    const siblings = read.filter((doc) => !doc._deleted).map(original);
+    // A document whose live leaves are gone has changed again, and so is on a later page.
+    await this.#sendAll(link, checkpoint, closings.filter((doc) => siblings.some(({ _id }) => _id === doc._id)), siblings);
     return refused.size > 0;
   }
 
@@ -176,9 +188,10 @@ export class Push {
    * @param {Link} link
    * @param {Checkpoint} checkpoint
    * @param {Doc[]} docs
+   * @param {Doc[]} [siblings]
    * @returns {Promise<Set<string>>} The ids of those that were refused.
    */
-  async #sendAll(link, checkpoint, docs) {
+  async #sendAll(link, checkpoint, docs, siblings = []) {
     const refused = new Set();
     for (const batch of batchesOf(docs, this.#batchBytes, sizeOf)) {
       const attached = await readRevisions(link.local, batch.filter((doc) => doc._attachments).map(revisionOf), { revs: true, attachments: true });
@@ -189,7 +202,7 @@ export class Push {
       for (const revision of sent) this.#sent.add(keyOf(revision));
       checkpoint.unanswered = [...without(checkpoint.unanswered, sent), ...sent];
       await checkpoint.store();
-      const refusals = await this.#send(link, whole);
+      const refusals = await this.#send(link, checkpoint, whole, siblings);
       await this.#noteAnswers(link, checkpoint, sent, refusals);
       for (const { id } of refusals) refused.add(id);
     }
@@ -223,26 +236,35 @@ export class Push {
 
   /**
    * @param {Link} link
+   * @param {Checkpoint} checkpoint
    * @param {Doc[]} docs
+   * @param {Doc[]} siblings Live leaves that the server has been offered. Each goes along with any revision of its document.
    * @returns {Promise<Refused[]>}
    */
-  async #send(link, docs) {
-    /** @type {{ id: string, rev?: string, error?: string, reason?: string }[]} */
+  async #send(link, checkpoint, docs, siblings) {
+    /** @type {{ id: string, rev?: string, error?: string, reason?: string, waiting?: boolean }[]} */
     let rows;
+    const ids = new Set(docs.map((doc) => doc._id));
+    const all = [...siblings.filter((doc) => ids.has(doc._id)), ...docs];
+    const isApp = !link.path.startsWith('/__');
+    const body = { docs: link.lazy ? all.map(restoreStubs) : all, new_edits: false, list_waiting: isApp || undefined };
     try {
-      rows = await link.http.json(`${link.path}/_bulk_docs`, { body: { docs, new_edits: false }, signal: link.signal, compress: !link.path.startsWith('/__') });
+      rows = await link.http.json(`${link.path}/_bulk_docs`, { body, signal: link.signal, compress: isApp });
     } catch (error) {
       const { status, name, message } = /** @type {Failure} */ (error);
       // A proxy that refuses a large body often just hangs up, or answers without the headers of CORS.
       if (status === 413 || name === 'unreachable') this.#batchBytes = Math.max(this.#batchBytes / 2, MIN_BATCH_BYTES);
       // One document can spoil a whole batch. Halving finds it, and lets the others through.
-      if (status !== 413 && (status !== 400 || name === 'http_error')) throw error;
+      if (status !== 413 && name !== 'missing_stub' && (status !== 400 || name === 'http_error')) throw error;
       if (docs.length > 1) {
         const [first, second] = halves(docs);
-        return [...(await this.#send(link, first)), ...(await this.#send(link, second))];
+        return [...(await this.#send(link, checkpoint, first, siblings)), ...(await this.#send(link, checkpoint, second, siblings))];
       }
       rows = [{ id: docs[0]._id, error: 'forbidden', reason: message }];
     }
+    // A later push of a document takes the place of one that waits.
+    const waiting = rows.flatMap(({ id, rev, waiting }) => (waiting && rev ? { id, rev } : []));
+    checkpoint.waiting = [...checkpoint.waiting.filter(({ id }) => !ids.has(id)), ...waiting];
     return docs.flatMap((doc) => {
       const row = rows.find(({ id, rev = doc._rev, error }) => error && id === doc._id && rev === doc._rev);
       if (row && row.error !== 'forbidden' && row.error !== 'unauthorized') throw new Error(`could not push ${row.id}: ${row.reason}`);
@@ -295,19 +317,19 @@ async function readMissing(link, leaves, unanswered) {
  */
 async function reopenBranches(link, id) {
   const deleted = (await leavesOf(link.local, id)).filter((leaf) => leaf._deleted && !isPrivate(leaf._rev));
-  const unsent = await missingOnServer(link, deleted.map(revisionOf));
+  const unsent = await exactlyMissing(link, deleted.map(revisionOf));
   const closings = deleted.filter((leaf) => unsent.some(({ rev }) => rev === leaf._rev));
   if (closings.length) await revertAtOnce(link.local, closings);
   return closings;
 }
 
 /**
- * The edits that have not been pushed, and those that were refused and are still live here.
+ * The edits that have not been pushed, and those that were refused or wait and are still live here.
  * @param {Local} local
  */
 export async function unsyncedDocuments(local) {
-  const { push, refused } = await readCheckpoint(local);
-  const edits = new Map((await stillLeaves(local, refused)).map((revision) => [keyOf(revision), revision]));
+  const { push, refused, waiting } = await readCheckpoint(local);
+  const edits = new Map((await stillLeaves(local, [...refused, ...waiting])).map((revision) => [keyOf(revision), revision]));
   for await (const { revisions } of localPages(local, hasSafeSequences(local) ? push : 0)) {
     for (const revision of revisions) edits.set(keyOf(revision), revision);
   }

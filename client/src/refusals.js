@@ -1,5 +1,6 @@
 // Makes sure that the app hears of each refusal, although a reply is lost or the page closes.
-import { historyOf, keyOf, leavesOf, missingOnServer, readRevisions, revisionOf, without } from './revisions.js';
+import { listStubs } from './lazy-files.js';
+import { exactlyMissing, historyOf, keyOf, leavesOf, missingOnServer, readRevisions, revisionOf, without } from './revisions.js';
 import { readRecord, updateRecord } from './storage.js';
 /** @import { Doc, Failure, Link, Local, Refused, Revision } from './types.js' */
 
@@ -25,11 +26,16 @@ export const noteTold = (local, told) => updateRecord(local, RECORD, ({ untold =
 
 /**
  * @param {Local} local
+ * @returns {Promise<(Revision & { reason: string })[]>}
+ */
+export const listUntold = async (local) => (await readRecord(local, RECORD)).untold ?? [];
+
+/**
+ * @param {Local} local
  * @returns {Promise<Refused[]>}
  */
 export async function readUntold(local) {
-  /** @type {(Revision & { reason: string })[]} */
-  const untold = (await readRecord(local, RECORD)).untold ?? [];
+  const untold = await listUntold(local);
   const docs = new Map((await readRevisions(local, untold, { attachments: true })).map((doc) => [keyOf(revisionOf(doc)), doc]));
   return untold.map((refusal) => ({ ...refusal, doc: docs.get(keyOf(refusal)) ?? { _id: refusal.id, _rev: refusal.rev } }));
 }
@@ -50,7 +56,10 @@ export async function findRefusals(link, revisions, docs) {
   });
   return revisions.flatMap(({ id, rev }) => {
     const row = rows.find((kept) => kept.id === id && kept.rev === rev);
-    return row ? { id, rev, reason: row.reason, doc: docs.find((doc) => doc._id === id && doc._rev === rev) ?? { ...row.doc, _rev: rev } } : [];
+    if (!row) return [];
+    // If the server had no room for the edit, its row has no document.
+    const kept = { ...row.doc, _id: id, _rev: rev };
+    return { id, rev, reason: row.reason, doc: docs.find((doc) => doc._id === id && doc._rev === rev) ?? (link.lazy ? listStubs(kept) : kept) };
   });
 }
 
@@ -60,7 +69,7 @@ export async function findRefusals(link, revisions, docs) {
  * @param {Revision[]} revisions
  */
 export async function findArrived(link, revisions) {
-  const missing = await missingOnServer(link, revisions);
+  const missing = await exactlyMissing(link, revisions);
   if (!link.path.startsWith('/__')) return without(revisions, missing);
   // The profile and the teams call a refused revision missing. Once pulled, their own deletion of it gives it away.
   const closed = await Promise.all(missing.map(async ({ id, rev }) => {

@@ -7,6 +7,7 @@ import { isPassing } from './http.js';
 import { PAGE_SIZE, listChanges, puller } from './pull.js';
 import { Push } from './push.js';
 import { askedReverts, doReverts } from './reverts.js';
+import { enterScope, readScope } from './scope.js';
 /** @import { Feed } from './feed.js' */
 /** @import { Http } from './http.js' */
 /** @import { Address, Device, Failure, Link, Local, Page, Refused, Seq, Status } from './types.js' */
@@ -15,6 +16,8 @@ import { askedReverts, doReverts } from './reverts.js';
 const MAX_WAITING_PAGES = 20;
 /** How long stopping waits for the server to take the last checkpoint. */
 const FLUSH_TIME = 1000;
+/** Ends an attempt when the app has chosen other subsets. The next begins at once. */
+const SCOPE_CHANGED = new Error('the choice of subsets has changed');
 
 /**
  * @typedef {object} Owner
@@ -104,6 +107,8 @@ export class Replication {
       this.#push.forgetPulled();
       if (error.status === 403 && !stopped.aborted) await this.#owner.prepare(true).catch(ignore);
       if (stopped.aborted) return;
+      // A subset that has ended is simply defined again, unless that keeps happening.
+      if (error === SCOPE_CHANGED || (error.status === 410 && !this.#failures++)) continue;
       this.#fail(error);
       await sleep(error.retryAfter ?? 0, stopped);
       await sleep(backOff(this.#failures++), stopped, this.#wake.signal);
@@ -116,6 +121,9 @@ export class Replication {
    */
   async #sync(link) {
     throwIfAborted(link.signal);
+    let scopeChecked = this.#asked;
+    const scope = await readScope(link.local);
+    await enterScope(link, scope);
     // The checkpoint's requests end with a failed attempt, but outlast one that is stopped.
     const copying = childOf(this.#flushed.signal);
     link.signal.addEventListener('abort', () => this.#stopped.signal.aborted || copying.abort(link.signal.reason));
@@ -146,6 +154,13 @@ export class Replication {
     for (let answered = -1, done = 0; ; ) {
       throwIfAborted(link.signal);
       this.#wake = new AbortController();
+      if (scopeChecked < this.#asked) {
+        scopeChecked = this.#asked;
+        if (JSON.stringify(await readScope(link.local)) !== JSON.stringify(scope)) {
+          await checkpoint.flush();
+          throw SCOPE_CHANGED;
+        }
+      }
       if (answered < this.#asked) listing ??= list(checkpoint.at.pull);
       if (listing) {
         /** @type {Page} */
@@ -158,7 +173,7 @@ export class Replication {
         if (page.results.length) advance(0);
         await pull(page, advance, listing?.page);
         throwIfAborted(link.signal);
-        if (!listing) unfollow ??= this.#owner.feed.follow({ address: this.address, since: page.last_seq, onPage, onError: link.fail });
+        if (!listing) unfollow ??= this.#owner.feed.follow({ address: this.address, subset: link.subset, since: page.last_seq, onPage, onError: link.fail });
       } else if (fromFeed.length) {
         await pull(/** @type {Page} */ (fromFeed.shift()), ignore);
       }
@@ -173,13 +188,13 @@ export class Replication {
           pushFailure = undefined;
         } catch (caught) {
           const error = /** @type {Failure} */ (caught);
-          if (link.signal.aborted || error.status === 403) throw error;
+          if (link.signal.aborted || error.status === 403 || error.status === 410) throw error;
           pushFailure = { error, until: Date.now() + Math.max(error.retryAfter ?? 0, backOff(this.#failures++)) };
         }
       }
       // The server may answer an edit with one of its own, as it does for a new team.
       if (pushed && this.#checks.length) this.#asked++;
-      if (pushed || listing || fromFeed.length || answered < this.#asked) continue;
+      if (pushed || listing || fromFeed.length || Math.min(answered, scopeChecked) < this.#asked) continue;
 
       if (done) checkpoint.flush();
       done = 0;

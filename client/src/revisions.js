@@ -87,6 +87,17 @@ export async function missingOnServer(link, revisions) {
 }
 
 /**
+ * Under rules, the server calls all of a document's leaves missing if one is. This asks again about each of those.
+ * @param {Link} link
+ * @param {Revision[]} revisions
+ */
+export async function exactlyMissing(link, revisions) {
+  const missing = await missingOnServer(link, revisions);
+  const revs = byDocument(missing);
+  return (await Promise.all(missing.map((revision) => (revs[revision.id].length > 1 ? missingOnServer(link, [revision]) : revision)))).flat();
+}
+
+/**
  * @template {Revision} T
  * @param {T[]} revisions
  * @param {Revision[]} others

@@ -30,6 +30,11 @@ export interface Link {
   local: Local;
   http: import('./http.js').Http;
   path: string;
+  /** The name of the subset that `path` leads to. */
+  subset?: string;
+  /** Whether local documents may have `lazyAttachments`, and whether the pull leaves files on the server. */
+  lazy?: boolean;
+  skipsFiles?: boolean;
   signal: AbortSignal;
   fail(error: unknown): void;
 }
@@ -38,7 +43,7 @@ export type Seq = string | number;
 
 /** A reply of _changes. With seq_interval, most rows have no seq. */
 export interface Page {
-  results: { id: string; seq: Seq | null; changes: { rev: string }[] }[];
+  results: { id: string; seq: Seq | null; deleted?: boolean; changes: { rev: string }[] }[];
   last_seq: Seq;
   pending?: number;
 }

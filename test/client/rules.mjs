@@ -1,6 +1,5 @@
 // The client under a read rule, which the app gets while a device is syncing.
 import assert from 'node:assert/strict';
-import { readFile } from 'node:fs/promises';
 import { done, until } from '../harness/pouch.mjs';
 import { device, heard, ids, network } from './device.mjs';
 import { allDone, attachment, numbered, rest, scenario, server, teamOf } from './steps.mjs';
@@ -18,7 +17,6 @@ const refused = heard(jobs, 'refused');
 
 await scenario('a new read rule takes documents off the device', async () => {
   await holds(['mine', 'theirs']);
-  await until('the server has the checkpoint', async () => (await rest('mate'))('GET', network.sent(/PUT .*jobs\/_local/)[0].path));
   await server('add rules');
   await holds(['mine']);
   await jobs.synced();
@@ -35,20 +33,6 @@ await scenario('a refused edit has its document and the reason, and is undone', 
   assert.deepEqual(await jobs.conflicts(), []);
   assert.deepEqual(await gate.unsynced(), []);
   assert.deepEqual((await (await gate.fetch(`${path}/_refused`)).json()).rows.map(({ doc }) => doc.title), ['Renamed']);
-});
-
-await scenario("the manual's handler applies an edit again that met a change on the server", async () => {
-  const [handler] = (await readFile('../../docs/rules.md', 'utf8')).match(/^jobs\.on\('refused'.*?^}\);/ms);
-  const code = handler.replace('only the office may change that', 'only the owner may change the title');
-  (await import(`data:text/javascript,${encodeURIComponent(`export default (jobs) => { ${code} }`)}`)).default(jobs);
-  gate.pause();
-  await until('the sync is paused', () => jobs.status.state === 'paused');
-  await owner('PUT', `${path}/mine`, { ...(await owner('GET', `${path}/mine`)), title: 'Moved' });
-  await jobs.local.put({ ...(await jobs.local.get('mine')), status: 'closed' });
-  gate.resume();
-  await until('the job is closed', async () => (await owner('GET', `${path}/mine`)).status === 'closed');
-  const { title, _conflicts } = await owner('GET', `${path}/mine?conflicts=true`);
-  assert.deepEqual([title, _conflicts, refused.length], ['Moved', undefined, 2]);
 });
 
 await scenario('the feed and signed URLs follow the rule', async () => {

@@ -66,6 +66,11 @@ func TestTheClientObeysRules(t *testing.T) {
 	runScript(t, "rules.mjs", doc{}, "--dev", "--app", "jobs")
 }
 
+func TestTheClientMergesAndHoldsPartOfADatabase(t *testing.T) {
+	t.Parallel()
+	runScript(t, "field.mjs", doc{}, "--dev", "--app", "jobs", "--app", "notes", "--rules", filepath.Join(harness.Root(t), "test", "client", "testdata", "field"))
+}
+
 func TestTheClientLosesNothingInUndoingAndResolving(t *testing.T) {
 	t.Parallel()
 	testdata := filepath.Join(harness.Root(t), "test", "client", "testdata")
