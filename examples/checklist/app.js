@@ -19,6 +19,7 @@ let lastTurn = Promise.resolve();
 
 const me = `user_${userId}`;
 const openList = () => lists.get(team?._id ?? '');
+const needsServer = (/** @type {string} */ what) => new Error(`${what} needs the server. Turn off “Work offline” first.`);
 const invitation = () => new URLSearchParams(location.hash.slice(1)).get('invite');
 
 /** @param {() => Promise<unknown>} work Items are read and written one job at a time, so that none overtakes another. */
@@ -111,49 +112,29 @@ function watchItems() {
   /** @type {Map<string, Client.Doc>} */
   let drawn = new Map();
   stopWatching?.();
-  stopWatching = list?.watch({ where: (doc) => doc._id.startsWith('checklist:'), conflicts: true }, (docs) => {
+  stopWatching = list?.watch({ where: (doc) => doc._id.startsWith('checklist:') }, (docs) => {
     const before = drawn;
     drawn = new Map(docs.map((doc) => [doc._id, doc]));
     // A document that has not changed is the same object as before, so its row is left alone.
     const changed = docs.filter((doc) => doc !== before.get(doc._id));
     const removed = [...before.keys()].filter((id) => !drawn.has(id));
-    inTurn(() => drawItems(list, changed, removed));
+    view.showItems(changed, removed, {
+      change: (id, fields) => inTurn(() => changeItem(list.local, id, fields)),
+      remove: (id) => inTurn(() => removeItem(list.local, id)),
+      history: (id) => (list.status.state === 'paused' ? Promise.reject(needsServer('The history')) : list.history(id)),
+      restore: (id, rev) => list.restore(id, rev),
+    });
   });
-}
-
-/**
- * @param {Client.Database<PouchDB.Database<any>>} list
- * @param {Client.Doc[]} changed
- * @param {string[]} removed
- */
-async function drawItems(list, changed, removed) {
-  const items = await Promise.all(changed.map(async (doc) => ({ id: doc._id, versions: await versionsOf(list.local, doc) })));
-  if (list !== openList()) return;
-  view.showItems([...items, ...removed.map((id) => ({ id, versions: [] }))], {
-    change: (id, fields) => inTurn(() => changeItem(list.local, id, fields)),
-    remove: (id) => inTurn(() => removeItem(list.local, id)),
-    keep: (version) => list.resolve(version._id, version)
-      .catch((error) => view.notify(error.status === 409 ? 'That item has just changed. Look at it again.' : error.message)),
-  });
-}
-
-/**
- * An item has several versions if it has a conflict.
- * @param {PouchDB.Database<any>} local
- * @param {Client.Doc} doc
- */
-async function versionsOf(local, { _conflicts = [], ...winner }) {
-  return [winner, ...(await Promise.all(_conflicts.map((/** @type {string} */ rev) => local.get(winner._id, { rev }))))];
 }
 
 /**
  * @param {PouchDB.Database<any>} local
  * @param {string} id
- * @returns {Promise<Client.Doc[]>} None if the item has been removed.
+ * @returns {Promise<Client.Doc | undefined>} Undefined if the item has been removed.
  */
-async function readVersions(local, id) {
+async function readItem(local, id) {
   const { rows: [row] } = await local.allDocs({ keys: [id], include_docs: true, conflicts: true });
-  return 'doc' in row && row.doc ? versionsOf(local, row.doc) : [];
+  return ('doc' in row && row.doc) || undefined;
 }
 
 /**
@@ -163,19 +144,19 @@ async function readVersions(local, id) {
  * @param {object} fields
  */
 async function changeItem(local, id, fields) {
-  const [item] = await readVersions(local, id);
+  const item = await readItem(local, id);
   if (!item) throw new Error('That item has been removed.');
   await local.put({ ...item, ...fields });
 }
 
 /**
- * Every version must go, or the next one would take the winner's place.
+ * Until the server has merged them, an item can have several versions. All must go, or the next would take the winner's place.
  * @param {PouchDB.Database<any>} local
  * @param {string} id
  */
 async function removeItem(local, id) {
-  const versions = await readVersions(local, id);
-  await Promise.all(versions.map((version) => local.remove(version)));
+  const item = await readItem(local, id);
+  if (item) await local.bulkDocs([item._rev, ...(item._conflicts ?? [])].map((_rev) => ({ _id: id, _rev, _deleted: true })));
 }
 
 async function drawMembers() {
@@ -195,7 +176,7 @@ function openTeam(id) {
 async function addItem(text) {
   // Ids that begin with the time keep the list in order.
   const _id = `checklist:${new Date().toISOString()}:${Math.random().toString(36).slice(2)}`;
-  await openList()?.local.put({ _id, text, done: false, authorId: me, by: userName });
+  await openList()?.local.put({ _id, text, done: false, by: userName });
 }
 
 /** @param {string} name This works offline too. */
@@ -207,7 +188,7 @@ async function addTeam(name) {
 function teamOnServer(what) {
   // The state 'offline' is no reason to refuse: it lasts until the sync's next try, and the server may be back already.
   if (team && gate.teams.status.state !== 'paused') return team._id;
-  throw new Error(`${what} needs the server. Turn off “Work offline” first.`);
+  throw needsServer(what);
 }
 
 async function invite() {

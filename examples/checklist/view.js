@@ -1,6 +1,6 @@
 // Draws the page. People's words only ever go into textContent, so they cannot become markup.
 
-/** @import { Doc as Item, Status, Team } from 'couchgate-client' */
+/** @import { Doc as Item, Status, Team, Version } from 'couchgate-client' */
 
 /**
  * @param {string} selector
@@ -177,17 +177,18 @@ function addItemRow(id) {
 
 /**
  * Adds, updates or removes the rows of these items, and leaves the others alone.
- * @param {{ id: string, versions: Item[] }[]} items A removed item has no versions. In a conflict, the winner comes first.
- * @param {{ change(id: string, fields: object): unknown, remove(id: string): unknown, keep(version: Item): unknown }} on
+ * @param {Item[]} items
+ * @param {string[]} removed
+ * @param {{ change(id: string, fields: object): unknown, remove(id: string): unknown,
+ *   history(id: string): Promise<Version[]>, restore(id: string, rev: string): unknown }} on
  */
-export function showItems(items, on) {
-  for (const { id, versions } of items) {
-    const [item] = versions;
-    if (!item) {
-      itemRows.get(id)?.remove();
-      itemRows.delete(id);
-      continue;
-    }
+export function showItems(items, removed, on) {
+  for (const id of removed) {
+    itemRows.get(id)?.remove();
+    itemRows.delete(id);
+  }
+  for (const item of items) {
+    const id = item._id;
     const row = itemRows.get(id) ?? addItemRow(id);
     Object.assign($('input', row), { checked: item.done, onchange: () => on.change(id, { done: $('input', row).checked }) });
     Object.assign($('.remove', row), { ariaLabel: `Remove ${item.text}`, onclick: () => on.remove(id) });
@@ -198,9 +199,13 @@ export function showItems(items, on) {
     } });
     $('.text', row).textContent = item.text;
     $('.by', row).textContent = item.by;
-    const rivals = versions.length > 1 ? versions : [];
-    $('.conflict', row).hidden = !rivals.length;
-    $('.versions', row).replaceChildren(...rivals.map((rival) => choice(`Keep “${rival.text}”${rival.done ? ', done' : ''}`, () => on.keep(rival))));
+    const versions = Object.assign($('.versions', row), { hidden: true });
+    Object.assign($('.history', row), { ariaLabel: `History of ${item.text}`, onclick: async () => {
+      const earlier = (await on.history(id)).slice(1).filter(({ deleted }) => !deleted);
+      const choices = earlier.map(({ rev, doc }) => choice(`Restore “${doc.text}”${doc.done ? ', done' : ''}`, () => on.restore(id, rev)));
+      versions.replaceChildren(...(choices.length ? choices : ['No earlier versions.']));
+      versions.hidden = !versions.hidden;
+    } });
   }
   $('#empty').hidden = itemRows.size > 0;
   $('#count').textContent = itemRows.size ? `${document.querySelectorAll('#items :checked').length} of ${itemRows.size} done` : '';

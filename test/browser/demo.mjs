@@ -164,7 +164,7 @@ await call('POST', `${tripUrl}/_bulk_docs`, { token, body: { docs: pegs.map(({ _
 for (const page of [owner, mate]) await items(page, ['Tent', MARKUP, 'Map', 'Stove']);
 await send('used a long list');
 
-// Two edits to one item, made apart, are a conflict until someone picks one.
+// Two edits to one item, made apart, both apply: a tick survives a rewording.
 await add(owner, 'Fuel');
 await items(mate, ['Tent', MARKUP, 'Map', 'Stove', 'Fuel']);
 await owner.getByLabel('Work offline').check();
@@ -174,18 +174,21 @@ await items(owner, ['Tent', MARKUP, 'Road map', 'Stove', 'Gas']);
 for (const text of ['Map', 'Fuel']) await mate.getByLabel(text, { exact: true }).check();
 await until('the ticks are on the server', async () => (await itemsOnServer()).filter(({ done }) => done).length === 3);
 await owner.getByLabel('Work offline').uncheck();
-for (const page of [owner, mate]) for (const text of ['Road map', 'Gas']) await button(page, `Keep “${text}”`).waitFor();
+for (const page of [owner, mate]) await ticked(page, ['Tent', 'Road map', 'Gas']);
+
+// The history brings an earlier version back.
+await press(owner, 'History of Road map');
+await shows(owner.locator('.versions:visible button'), ['Restore “Map”, done', 'Restore “Map”']);
 await fitsPhone(owner);
-await screenshot(owner, 'conflict');
-await button(owner, 'Keep “Map”, done').dblclick();
-await mate.getByRole('button', { name: /^Remove (Fuel|Gas)$/ }).click();
+await screenshot(owner, 'history');
+await button(owner, 'Restore “Map”, done').dblclick();
+await press(mate, 'Remove Gas');
 for (const page of [owner, mate]) {
-  await shows(page.locator('.conflict button'), []);
   await items(page, ['Tent', MARKUP, 'Map', 'Stove']);
   await ticked(page, ['Tent', 'Map']);
   await notices(page, []);
 }
-await send('resolved a conflict');
+await send('merged and restored');
 
 // The server goes away and comes back.
 await send('stop');

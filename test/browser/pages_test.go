@@ -47,11 +47,14 @@ func TestPagesAreServed(t *testing.T) {
 
 	t.Run("with the demo's rules on its database alone", func(t *testing.T) {
 		user, forged := server.User(t, "someone"), harness.Doc{"authorId": "user_other"}
-		user.Put(t, "/checklist/forged", forged).Want(403)
-		user.Put(t, "/checklist/plain", harness.Doc{}).Want(201)
-		user.Put(t, "/notes/forged", forged).Want(201)
+		storedAuthor := func(path string) string {
+			user.Put(t, path, forged).Want(201)
+			return user.Get(t, path).Want(200).String("authorId")
+		}
+		assert.Equal(t, "user_someone", storedAuthor("/checklist/a"))
+		assert.Equal(t, "user_other", storedAuthor("/notes/a"))
 		server.Restart("--dev", "--rules", t.TempDir())
-		user.Put(t, "/checklist/forged", forged).Want(201)
+		assert.Equal(t, "user_other", storedAuthor("/checklist/b"))
 	})
 
 	server.Restart("--dev", "--app", "notes")
