@@ -49,13 +49,13 @@ func (br *browser) run(job object, result any) {
 }
 
 // slowDeployment opens CouchDB, and a couchgate before it, to the browser's page. It also returns the link to reach them by.
-func (b *bench) slowDeployment(br *browser) (*gate, *link) {
+func (b *bench) slowDeployment(br *browser, flags ...string) (*gate, *link) {
 	for name, value := range map[string]string{
 		"chttpd/enable_cors": "true", "cors/origins": br.page, "cors/credentials": "true", "cors/headers": "accept, authorization, content-type",
 	} {
 		b.configure(name, value)
 	}
 	b.acceptTokens()
-	g := b.emptyDeployment(onCouchDB).start("--app", "*", "--cors-origin", br.page)
+	g := b.emptyDeployment(onCouchDB).start(append(flags, "--app", "*", "--cors-origin", br.page)...)
 	return g, &link{roundTrip: 100 * time.Millisecond, bitsPerSecond: 10_000_000}
 }

@@ -1,4 +1,4 @@
-// Times a sync or a watch in Chromium. The job comes on standard input, and the figures go to standard output.
+// Times a sync, a watch or a change of subsets in Chromium. The job comes on standard input, and the figures go to standard output.
 import { createRequire } from 'node:module';
 import { json } from 'node:stream/consumers';
 import { chromium } from 'playwright-core';
@@ -18,7 +18,7 @@ if (job.url) await page.evaluate(async (url) => void ({ connect: globalThis.conn
 await page.waitForTimeout(1000); // Chromium is still busy starting.
 
 /** A first sync, or with `edits` their push. */
-async function sync({ url, stock, token, tenant, database, documents, edits }) {
+async function sync({ url, stock, token, tenant, database, documents, edits, scope }) {
   // Both clients are held to one meaning of quiet: the last reply has come, and only a feed that waits is open.
   let [requests, open, lastReply] = [0, 0, 0];
   const plainFetch = fetch;
@@ -51,7 +51,7 @@ async function sync({ url, stock, token, tenant, database, documents, edits }) {
     arrived = performance.now();
   } else {
     gate?.resume();
-    db ??= start().database(database, { tenant });
+    db ??= start().database(database, { tenant, ...scope });
     local = db.local;
     db.on('status', ({ progress }) => progress?.done === documents && (arrived = performance.now()));
     await db.synced();
@@ -100,5 +100,40 @@ async function watch({ url, token, tenant, database, documents }) {
   return { first: loaded - began, median: times[10], slowest: times[20], read: read / times.length };
 }
 
-console.log(JSON.stringify(await page.evaluate({ sync, watch }[job.work], job)));
+/** Has a large project leave the device, and then adds a small one to the open jobs. */
+async function choose({ url, token, tenant, documents }) {
+  const gate = connect({ url, PouchDB, user: 'bench', getToken: () => token });
+  const db = gate.database('jobs', { tenant, subsets: { projects: { ids: ['large'] } }, attachments: 'lazy' });
+  // The files on disk shrink only when Chromium chooses, so this adds up the records.
+  async function storedBytes() {
+    const result = (request) => new Promise((resolve, reject) => Object.assign(request, { onsuccess: () => resolve(request.result), onerror: reject }));
+    const stored = await result(globalThis.indexedDB.open(`_pouch_${db.local.name}`));
+    const stores = await Promise.all([...stored.objectStoreNames].map((name) => result(stored.transaction(name).objectStore(name).getAll())));
+    stored.close();
+    return JSON.stringify(stores).length;
+  }
+  async function mustHold(count) {
+    const { doc_count } = await db.local.info();
+    if (doc_count !== count) throw new Error(`the device holds ${doc_count} documents, not ${count}`);
+  }
+  await db.synced();
+  await mustHold(documents);
+  const bytesBefore = await storedBytes();
+  await db.select({ projects: { ids: [] } });
+  await mustHold(0);
+  const bytesAfter = await storedBytes();
+
+  await db.select({ open: {} });
+  let fetched = 0;
+  const plainFetch = fetch;
+  globalThis.fetch = (target, init) => {
+    if (target.includes('/jobs/') && target.includes('_bulk_get')) fetched += JSON.parse(init.body).docs.length;
+    return plainFetch(target, init);
+  };
+  await db.select({ open: {}, projects: { ids: ['small'] } });
+  await mustHold(documents / 5 + documents / 10);
+  return { fetched, bytesBefore, bytesAfter };
+}
+
+console.log(JSON.stringify(await page.evaluate({ sync, watch, choose }[job.work], job)));
 await browser.close();

@@ -71,6 +71,7 @@ var rows = []row{
 	{"documents-earlier", true, (*bench).earlierDocumentRow},
 	{"pouchdb", true, (*bench).pouchRow},
 	{"first-sync", true, (*bench).firstSyncRow},
+	{"subsets", true, (*bench).subsetsRow},
 	{"offline-push", true, (*bench).offlinePushRow},
 	{"watch", false, (*bench).watchRow},
 	{"wake", true, (*bench).wakeRow},

@@ -3,7 +3,6 @@ package main
 import (
 	"fmt"
 	"math/rand/v2"
-	"slices"
 	"strings"
 )
 
@@ -50,11 +49,7 @@ func (b *bench) firstSyncRow() {
 	b.add(figure{"Until quiet, with " + count(large) + " documents", "s", of(2, quiet), count(small), of(0, quiet), atMost(12)})
 }
 
-func fillWithProse(at endpoint, path string, documents int) {
-	for docs := range slices.Chunk(prose(documents), 1000) {
-		at.call("POST", path+"/_bulk_docs", object{"docs": docs}, nil)
-	}
-}
+func fillWithProse(at endpoint, path string, documents int) { fillWith(at, path, prose(documents)) }
 
 // prose returns documents of 1 KB with random ids. Their text is of made-up words, in the frequencies
 // of a language, so that it compresses about as prose does. The same count gives the same documents.
