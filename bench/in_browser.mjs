@@ -60,7 +60,8 @@ async function sync({ url, stock, token, tenant, database, documents, edits, sco
   while (open || performance.now() - Math.max(lastReply, ended) < 2500) await new Promise((resolve) => setTimeout(resolve, 250));
 
   const onServer = () => plainFetch(stock ?? `${url}/t/${tenant}/${database}`, { headers: { Authorization: `Bearer ${token}` } }).then((reply) => reply.json());
-  const { doc_count } = await (edits ? onServer() : local.info());
+  // PouchDB's own count leaves out the documents that arrive with attachments.
+  const doc_count = edits ? (await onServer()).doc_count : (await local.allDocs()).rows.length;
   if (doc_count !== documents) throw new Error(`${doc_count} of ${documents} documents arrived`);
   return { arrived: (arrived - began) / 1000, quiet: (Math.max(lastReply, ended) - began) / 1000, requests };
 }
