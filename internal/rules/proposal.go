@@ -39,6 +39,7 @@ var (
 	errDeleted      = apierr.Forbidden("this document has been deleted since you last had it")
 	errChanged      = apierr.Forbidden("this document has changed since you last had it, so it was not deleted")
 	errManyLeaves   = apierr.Forbidden("this document has too many conflicts to take another")
+	errTooLarge     = apierr.Forbidden("document_too_large: the document is larger than the store allows")
 	errStampedAgain = apierr.Forbidden("the server has had this document before, and has lost it")
 )
 
@@ -370,6 +371,9 @@ func (w *Writer) placePushed(p *proposal) {
 	case p.Deleted && onLiveLeaf && p.liveLeaves() > 1:
 		// It resolves a conflict that the source has.
 	case p.Deleted && len(p.leaves) == 0:
+	case p.Deleted && p.HasLiveSibling && p.isLive() && p.basePushed && p.baseAt == 1 && p.baseRev != p.History[1]:
+		// The live leaf is most likely the stamped form of what the user deleted, so no conflict was resolved, and they must be told.
+		p.refuse(errChanged)
 	case p.Deleted && (p.HasLiveSibling || !p.isLive() || inSource == "" || p.parent != nil && !onLiveLeaf):
 		p.outcome = closes
 	case onLiveLeaf:

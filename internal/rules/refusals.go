@@ -59,7 +59,8 @@ func (w *Writer) settle(ctx context.Context) error {
 	var onDevice []index.OnDevice
 	for _, p := range w.settled {
 		// A device never sends a refused push again, whatever the reason, unless that was the store's own failure.
-		if p.outcome == refused && !isForbidden(p.Refusal) && (!p.Replicated || p.Refusal.Status >= http.StatusInternalServerError) {
+		// It does not even then if the push was acknowledged, and has been waiting.
+		if p.outcome == refused && !w.releasing && !isForbidden(p.Refusal) && (!p.Replicated || p.Refusal.Status >= http.StatusInternalServerError) {
 			continue
 		}
 		if remove = append(remove, w.replacedBy(p)...); p.outcome == closes {

@@ -121,10 +121,14 @@ func (w *Writer) writeOrdinary(ctx context.Context, open []*proposal) error {
 		}
 		count, settled := min(most, len(open)), len(w.settled)
 		again, err := w.pass(ctx, open[:count])
-		if errors.Is(err, transfer.ErrTooLong) && count > 1 {
+		switch tooLarge := transfer.Status(err) == http.StatusRequestEntityTooLarge; {
+		case count > 1 && (tooLarge || errors.Is(err, transfer.ErrTooLong)):
 			most = count / 2
 			continue
-		} else if err != nil {
+		case tooLarge:
+			open[0].refuse(errTooLarge)
+			w.settled = append(w.settled, open[0])
+		case err != nil:
 			return err
 		}
 		open = append(again, open[count:]...)

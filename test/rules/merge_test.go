@@ -367,6 +367,12 @@ stamp:
 	m.accepts(t, m.ann, revision("b", deletion, "2-x", "1-a"))
 	m.bob.Get(t, m.db+"/b").Want(404)
 
+	// She deletes a document, and pulls its stamped form before she pushes.
+	withStamps := revision("c", stamped("q", "c", 1, "user_ann"), m.revOf(t, m.ann, "c"))
+	assert.Equal(t, []string{hasChanged}, m.push(t, m.ann, revision("c", deletion, "2-x", "1-a"), withStamps))
+	m.ann.Post(t, m.db+"/_refused/c?rev=2-x", nil).Want(201)
+	m.bob.Get(t, m.db+"/c").Want(404)
+
 	m.server.Kill()
 	m.server.Restart()
 	m.put(t, m.ann, "b", doc{"project": "p", "text": "again"})
@@ -391,7 +397,10 @@ func TestRefusedPushesTakeBoundedRoomAndDismissingFreesIt(t *testing.T) {
 	}
 	require.Len(t, reasons, 6)
 	assert.NotContains(t, reasons[3], "no room")
-	assert.Contains(t, reasons[4], "no room")
+	assert.Contains(t, reasons[4], "stays on the device")
+	notice := viewer.Get(t, m.db+"/_refused").Want(200).At("rows.4")
+	assert.Equal(t, []string{"photo4", "null", reasons[4]}, []string{notice.String("id"), notice.At("doc").Text(), notice.String("reason")})
+	assert.Equal(t, []string{"photo0", "photo1", "photo2", "photo3"}, viewer.Get(t, m.db+"/_changes").Pluck("results", "id"), "only what is kept is undone")
 	storedBytes := 0
 	for _, name := range m.root.Get(t, "/__couchdb/_all_dbs").Want(200).Strings("") {
 		if strings.HasPrefix(name, m.server.Store.Prefix+"$") {
@@ -449,6 +458,17 @@ func TestAPushWaitsForItsParent(t *testing.T) {
 	}
 	assert.Equal(t, []string{"excluded"}, m.ann.Get(t, m.db+"/_refused").Want(200).Pluck("rows", "id"))
 	assert.Equal(t, []string{"demoted"}, m.bob.Get(t, m.db+"/_refused").Want(200).Pluck("rows", "id"))
+}
+
+func TestAWaitingPushThatIsTooLargeHoldsUpNoOther(t *testing.T) {
+	t.Parallel()
+	harness.WithoutRaceDetector(t)
+	m := startTeam(t, projectRules)
+	m.accepts(t, m.ann,
+		revision("large", doc{"type": "item", "parent": "p", "text": strings.Repeat("x", 8_100_000)}, "1-a"), revision("small", doc{"type": "item", "parent": "p"}, "1-a"))
+	m.put(t, m.ann, "p", doc{"type": "project", "members": []string{"user_ann"}})
+	assert.Equal(t, []string{"p", "small"}, m.ids(t, m.ann))
+	assert.Contains(t, m.ann.Get(t, m.db+"/_refused").Want(200).String("rows.0.reason"), "document_too_large")
 }
 
 func TestRacesThroughTwoInstancesLoseNothingAndLeaveNoConflict(t *testing.T) {

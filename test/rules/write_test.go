@@ -125,21 +125,6 @@ func TestARefusalIsForOneDocumentAndTheEditIsKept(t *testing.T) {
 	assert.Equal(t, []string{"e"}, viewer.Get(t, m.db+"/_refused").Pluck("rows", "id"))
 }
 
-func TestRefusedEditsAreBoundedAndOneThatIsNotKeptIsNotUndone(t *testing.T) {
-	t.Parallel()
-	m := startTeam(t, "read: true\ncreate: false\n")
-	photo := func(id string) doc {
-		return revision(id, doc{"_attachments": doc{"f": inline("a/b", strings.Repeat("x", 25<<20))}}, "1-a")
-	}
-	reasons := m.push(t, m.ann, photo("large"), revision("small", nil, "1-a"))
-	require.Len(t, reasons, 2)
-	assert.Contains(t, reasons[0], "stays on the device")
-	kept := m.ann.Get(t, m.db+"/_refused").Want(200)
-	assert.Equal(t, []string{"large", "small"}, kept.Pluck("rows", "id"))
-	assert.Equal(t, []string{"null", reasons[0]}, []string{kept.At("rows.0.doc").Text(), kept.String("rows.0.reason")}, "a notice is kept")
-	assert.Equal(t, []string{"small"}, m.ann.Get(t, m.db+"/_changes").Pluck("results", "id"))
-}
-
 func TestConflictsCannotBeUsedToGetRoundARule(t *testing.T) {
 	t.Parallel()
 	m := startTeam(t, authorRules)
