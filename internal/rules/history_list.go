@@ -62,6 +62,9 @@ func (w *Writer) openHistory(ctx context.Context, id string) (p *proposal, lastL
 	if err := w.refresh(ctx); err != nil {
 		return nil, "", err
 	}
+	if err := w.readLastLive(ctx, []*proposal{p}); err != nil {
+		return nil, "", err
+	}
 	if err := w.lookUp([]*proposal{p}); err != nil {
 		return nil, "", err
 	}

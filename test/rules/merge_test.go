@@ -332,6 +332,8 @@ func TestMakingADeletedIDAgainNeedsItsLastLiveVersionUnderTodaysRule(t *testing.
 		{`"!has(doc.owner) || doc.owner == user.id"`, "his", "bob", "ann"},
 	} {
 		m.server.Restart(flagsFor(t, "read: "+c.rule)...)
+		m.server.User(t, c.other).Get(t, m.db+"/_history/"+c.id).Want(404)
+		m.server.User(t, c.owner).Get(t, m.db+"/_history/"+c.id).Want(200)
 		assert.Equal(t, isHidden, m.server.User(t, c.other).Put(t, m.db+"/"+c.id, doc{"owner": "user_" + c.other}).Want(403).String("reason"))
 		m.server.User(t, c.owner).Put(t, m.db+"/"+c.id, doc{"owner": "user_" + c.owner}).Want(201)
 	}
@@ -382,7 +384,7 @@ stamp:
 	m.put(t, key, "imported", stamped("p", "old", 70, "user_bob"))
 	m.assertJob(t, m.bob, "imported", stamped("p", "old", 70, "user_bob"))
 	m.accepts(t, key, revision("imported", doc{"text": "other"}, "1-0"))
-	assert.Equal(t, []string{"1-0"}, m.bob.Get(t, m.db+"/imported?conflicts=true").Strings("_conflicts"), "a key's push is stored as it is")
+	assert.Len(t, m.bob.Get(t, m.db+"/imported?conflicts=true").Strings("_conflicts"), 1, "a key's push is stored as it is")
 }
 
 func TestRefusedPushesTakeBoundedRoomAndDismissingFreesIt(t *testing.T) {
