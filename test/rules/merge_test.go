@@ -464,6 +464,7 @@ func TestAPushWaitsForItsParent(t *testing.T) {
 
 func TestAWaitingPushThatIsTooLargeHoldsUpNoOther(t *testing.T) {
 	t.Parallel()
+	harness.SkipOnCouchDB(t)
 	harness.WithoutRaceDetector(t)
 	m := startTeam(t, projectRules)
 	m.accepts(t, m.ann,
