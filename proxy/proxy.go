@@ -55,6 +55,8 @@ type Options struct {
 	Rules string
 	// DefaultRules gives write rules to the apps for which none are published. They are not stored.
 	DefaultRules map[string]func() (*eval.App, error)
+	// Denied is as in rules.Options.
+	Denied func(rules.Database, *eval.Denial, bool)
 
 	// BasePath is where the server is mounted: empty, or as in "/sync".
 	BasePath string

@@ -22,7 +22,7 @@ import (
 
 func (p *Proxy) startRules(ctx context.Context) error {
 	p.rules = rules.New(rules.Options{
-		Store: p.opts.Store, Registry: p.opts.Registry, Logger: p.opts.Logger, Hub: p.opts.Hub, DefaultRules: p.opts.DefaultRules,
+		Store: p.opts.Store, Registry: p.opts.Registry, Logger: p.opts.Logger, Hub: p.opts.Hub, DefaultRules: p.opts.DefaultRules, Denied: p.opts.Denied,
 		Queue: func(tenant ident.TenantID, store http.RoundTripper) http.RoundTripper {
 			return queued{p.connections, store, tenant}
 		},

@@ -12,7 +12,8 @@ import (
 type rulesCommand struct {
 	Test testRulesCommand `cmd:"" help:"Check each <app>.yaml in a folder, and run the cases in each <app>.test.yaml. It needs no server."`
 
-	Publish publishRulesCommand `cmd:"" help:"Put the rules in a folder in force on every instance, even if they are older than those in force."`
+	Push    pushRulesCommand    `cmd:"" help:"Say what the rules in a folder would change, and put them in force on every instance."`
+	Explain explainRulesCommand `cmd:"" help:"Say why a member may or may not read a document."`
 }
 
 type testRulesCommand struct {

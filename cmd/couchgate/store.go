@@ -11,6 +11,7 @@ import (
 	"couchgate/internal/config"
 	"couchgate/internal/deployment"
 	"couchgate/internal/registry"
+	"couchgate/internal/rules"
 	"couchgate/internal/store/embedded/storage"
 )
 
@@ -76,4 +77,21 @@ func findTenant(ctx context.Context, b *deployment.Backend, named string) (*regi
 		return nil, fmt.Errorf("%s has been purged", id)
 	}
 	return tenant, nil
+}
+
+// withGates opens a deployment for a command that works under its rules.
+func withGates(ctx context.Context, settings config.Store, out terminal, work func(*deployment.Backend, *rules.Service) error) error {
+	b, err := openExisting(ctx, settings, deployment.Options{Logger: out.logger()})
+	if err != nil {
+		return err
+	}
+	// Only Open signs the service users in, and it would make a deployment that is missing.
+	b.Close()
+	if b, err = deployment.Open(ctx, settings, deployment.Options{Logger: out.logger()}); err != nil {
+		return err
+	}
+	defer b.Close()
+	gates := rules.New(rules.Options{Store: b.Couch, Registry: b.Registry, Logger: b.Logger()})
+	defer gates.Close()
+	return work(b, gates)
 }

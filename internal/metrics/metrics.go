@@ -25,6 +25,7 @@ type Metrics struct {
 	requests *seriesSet[requestLabels, requestSeries]
 	store    *seriesSet[string, prometheus.Observer]
 	refusals *seriesSet[string, prometheus.Counter]
+	denials  *seriesSet[RuleDenial, denialSeries]
 
 	openFeeds atomic.Pointer[func() int]
 	started   time.Time
@@ -66,6 +67,7 @@ func New() *Metrics {
 		Name: "couchgate_token_failures_total", Help: "Tokens refused."}, []string{"reason"})
 	m.refusals = newSeriesSet(50, other, func(reason string) prometheus.Counter { return refusals.WithLabelValues(reason) })
 
+	m.denials = newDenials(add)
 	add.NewGaugeFunc(prometheus.GaugeOpts{Name: "couchgate_open_feeds", Help: "Change feeds that clients hold open."},
 		func() float64 { return float64(m.feeds()) })
 	return m

@@ -27,13 +27,15 @@ type Rules struct {
 	// Restored has the time of each tenant's last restore, and under the empty id that of the whole deployment.
 	Restored    map[ident.TenantID]time.Time `json:"restored,omitempty"`
 	PublishedAt time.Time                    `json:"publishedAt"`
+	// Pushed is the digest of the rules that the operator last put in force by command. Older files never replace those.
+	Pushed string `json:"pushed,omitempty"`
 	// Versions has the digests of the latest sets of rules, oldest first. A set that comes back in force keeps its place.
 	Versions []string `json:"versions,omitempty"`
 }
 
 func mergeRules(winner, loser *Rules) {
 	if loser.PublishedAt.After(winner.PublishedAt) {
-		winner.Apps, winner.PublishedAt, winner.Versions = loser.Apps, loser.PublishedAt, loser.Versions
+		winner.Apps, winner.PublishedAt, winner.Versions, winner.Pushed = loser.Apps, loser.PublishedAt, loser.Versions, loser.Pushed
 	}
 	winner.addOwnLocals(loser.OwnLocals...)
 	for app, since := range loser.Gated {
@@ -136,12 +138,16 @@ func (r *Registry) PublishRules(ctx context.Context, apps map[string]rules.Sourc
 		return err
 	}
 	if inForce.compareAge(apps) < 0 {
-		switch held, err := r.isHeld(ctx, rollCallKey); {
+		held := inForce.Pushed == rulesDigest(inForce.Apps)
+		if !held {
+			held, err = r.isHeld(ctx, rollCallKey)
+		}
+		switch {
 		case err != nil:
 			return err
 		case held:
-			r.log.WarnContext(ctx, "newer_rules_stay", "warning", "The files in --rules are older than the rules of a running instance, so those stay in force. "+
-				"To go back to these, run couchgate rules publish.")
+			r.log.WarnContext(ctx, "newer_rules_stay", "warning", "The files in --rules are older than rules that were pushed or that a running instance has, so those stay in force. "+
+				"To go back to these, run couchgate rules push.")
 			return nil
 		}
 	}
@@ -158,6 +164,7 @@ func (r *Registry) ForceRules(ctx context.Context, apps map[string]rules.Source)
 	return r.updateRules(ctx, apps, func(stored *Rules) bool {
 		stored.Versions = slices.DeleteFunc(stored.Versions, func(version string) bool { return version == digest })
 		stored.addVersion(apps)
+		stored.Pushed = digest
 		return true
 	})
 }

@@ -140,7 +140,7 @@ func (a *app) assemble(ctx context.Context) (err error) {
 		Store: a.backend.Couch, Registry: a.backend.Registry, Hub: a.feeds, Logger: a.log,
 		Apps: settings.Apps, SelfService: settings.SelfService, Shared: shared, DesignDocs: settings.DesignDocs, Rules: settings.Rules,
 		UserDB:       settings.UserDB,
-		DefaultRules: demoRules(settings), BasePath: settings.BasePath, Version: a.version,
+		DefaultRules: demoRules(settings), Denied: a.noteDenial, BasePath: settings.BasePath, Version: a.version,
 		MaxRequestSize: int64(settings.MaxRequestSize), MaxDatabases: settings.MaxDatabases,
 		MaxTenantSize: int64(settings.MaxTenantSize), MaxSharedSize: int64(cmp.Or(settings.MaxSharedSize, settings.MaxTenantSize)), Meters: a.meters,
 	})

@@ -3,6 +3,7 @@ package server
 import (
 	"cmp"
 	"context"
+	"net/http"
 	"net/url"
 	"strings"
 
@@ -12,10 +13,12 @@ import (
 	"couchgate/internal/ident"
 	"couchgate/internal/protocol/apierr"
 	"couchgate/internal/registry/audit"
+	"couchgate/internal/rules"
 )
 
 // inspect serves /__inspect/{tenant}/{db}/…, where the console reads and edits a tenant's documents. It writes
 // an audit line, and hands the request to the proxy: past the rules, or with ?as= as that member's own.
+// _why/{id} explains the read rule's verdict for that member.
 func (a *app) inspect(c echo.Context) error {
 	if !a.settings.UsersAPI {
 		return apierr.NotFound("this is served only with --users-api")
@@ -27,7 +30,8 @@ func (a *app) inspect(c echo.Context) error {
 	if err != nil {
 		return apierr.BadRequest("the query string has a broken escape or a bare semicolon")
 	}
-	inspection, err := acl.InspectDatabase(admin, query.Has("as"), r.Method, "/"+segments[2])
+	subpath, asksWhy := strings.CutPrefix(segments[2], "_why/")
+	inspection, err := acl.InspectDatabase(admin, query.Has("as"), r.Method, "/"+subpath)
 	if err != nil {
 		return err
 	}
@@ -56,7 +60,17 @@ func (a *app) inspect(c echo.Context) error {
 		details = append(details, "as", caller.User)
 		query.Del("as")
 	}
+	if asksWhy && (caller.Inspects || inspection.Document == "") {
+		return apierr.BadRequest("the path must be _why/{id}?as={member}")
+	}
 	audit.Record(ctx, a.log, action, details...)
+	if asksWhy {
+		explanation, err := a.proxy.Rules().Explain(ctx, rules.Database{Tenant: tenant, App: database}, caller.User, inspection.Document)
+		if err != nil {
+			return err
+		}
+		return c.JSON(http.StatusOK, map[string]any{"allowed": explanation.Allowed, "text": explanation.String()})
+	}
 
 	forwarded := r.WithContext(ident.WithCaller(ctx, caller))
 	forwarded.URL = &url.URL{

@@ -52,8 +52,8 @@ func TestOlderRulesDoNotUndoThoseOfARunningInstance(t *testing.T) {
 	}
 
 	t.Log("or at once with the command, after which the other files are the older ones")
-	assert.Contains(t, older.Store.Run(t, "rules", "publish", t.TempDir()).Want(1).Stderr, "holds no <app>.yaml")
-	older.Store.Run(t, "rules", "publish", olderRules).Want(0)
+	assert.Contains(t, older.Store.Run(t, "rules", "push", t.TempDir()).Want(1).Stderr, "holds no <app>.yaml")
+	older.Store.Run(t, "rules", "push", olderRules).Want(0)
 	await("older")
 	newer.Restart()
 	assert.Len(t, newer.Logged("newer_rules_stay"), 1)

@@ -34,7 +34,7 @@ func (d *doctor) checkRules(ctx context.Context, reg registryState) {
 	case err != nil:
 		d.fail(area, "Check the store, and run doctor again.", "%v", err)
 	case d.settings.Rules != "" && !inForce.Equal(config.RuleSources(files)):
-		d.warn(area, "Nothing, if these are the new rules: starting serve puts them in force on every instance. For older ones, run couchgate rules publish.",
+		d.warn(area, "Nothing, if these are the new rules: starting serve puts them in force on every instance. For older ones, run couchgate rules push.",
 			"the files differ from the rules in force")
 	case d.settings.Rules == "" && !inForce.Equal(nil):
 		d.warn(area, "Give --rules the folder that they came from, or an empty one to remove them.", "there is no --rules, and the stored rules stay in force")

@@ -95,6 +95,10 @@ await dialog.getByLabel('Id').fill('made');
 await dialog.getByLabel('Content as JSON').fill('{"title": "By hand"}');
 await confirm(null, 'Create', 'Document created.');
 assert.equal((await stored('made')).title, 'By hand');
+await press(page, 'Why can’t a member see it?');
+await choose('worker', 'Worker');
+await press(dialog, 'Explain');
+await card('Who sees it').getByText('doc.assignee is not set').waitFor();
 await confirm('Delete document', 'Delete', 'Document deleted.');
 await stored('made', '', 404);
 

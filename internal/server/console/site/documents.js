@@ -197,3 +197,12 @@ export function parseObject(text, what) {
     throw new Error(`The ${what} is not valid JSON: ${/** @type {Error} */ (cause).message}`, { cause });
   }
 }
+
+/**
+ * Why the read rule lets a member see a document, or does not.
+ * @param {Place} place
+ * @param {string} id
+ * @param {string} member
+ * @returns {Promise<{ allowed: boolean, text: string }>}
+ */
+export const explainRead = (place, id, member) => call('GET', targetOf({ ...place, as: member }, ['_why', id]));

@@ -6,6 +6,7 @@ import { ask, field, form, report, toast } from '../parts/dialogs.js';
 import { h, saveFile } from '../parts/dom.js';
 import { count, size } from '../parts/format.js';
 import { badge, button, card, code, heading, json, loaded, note, notice, soft, table } from '../parts/widgets.js';
+import { whoSees } from './why.js';
 /** @import { Doc, Place } from '../documents.js' */
 
 /** Only types that cannot run script are shown. A blob: URL has the console's origin. */
@@ -44,6 +45,7 @@ export function documentPage(place, id, left) {
       card('Content', h('div', 'body', editable ? editor(place, versions, reload) : json(contentOf(doc)))),
       versions.length > 1 && conflicts(place, versions, editable, reload),
       attachments(place, versions, editable && reload, left),
+      editable && whoSees(place, id),
     ];
   }, heading(id, { back })).element;
 }
