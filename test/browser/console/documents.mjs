@@ -18,7 +18,8 @@ await api('POST', `${jobs}/_bulk_docs`, boss, { docs: [
   { _id: 'last', title: 'Café roof', customer: 'Søren Weiß', assignee: 'user_worker', notes: [{ text: MARKUP }] },
   { _id: odd, [MARKUP]: MARKUP, assignee: 'user_worker', _attachments: { 'dot.gif': gif, [MARKUP]: { content_type: 'text/html', data: btoa(MARKUP) } } },
 ] });
-await api('POST', `${jobs}/_bulk_docs`, boss, { new_edits: false, docs: ['a', 'b', 'c'].map((hash) => ({ _id: 'torn', _rev: `1-${hash}`, title: `${hash} ${MARKUP}`, hours: 1 })) });
+// Under rules a user's pushes make no conflict.
+for (const hash of 'abc') await api('PUT', `/__inspect/${team}/jobs/torn?new_edits=false`, admin, { _rev: `1-${hash}`, title: `${hash} ${MARKUP}`, hours: 1 });
 await api('POST', `${jobs}/_bulk_docs`, worker, { new_edits: false, docs: [{ _id: 'last', _rev: '5-e', title: `Mine ${MARKUP}`, assignee: 'user_worker' }] });
 
 const ids = card('Documents').locator('a.id');
@@ -102,6 +103,17 @@ await card('Who sees it').getByText('doc.assignee is not set').waitFor();
 await confirm('Delete document', 'Delete', 'Document deleted.');
 await stored('made', '', 404);
 
+// The history shows what changed, and brings a deleted document back.
+await said('25 documents');
+await page.goto(page.url().replace(/#.*/, `#/tenants/${team}?database=jobs&doc=made`));
+await card('History').getByText('title: "By hand"').waitFor();
+await looksRight('history');
+const { rows: [, byHand] } = await api('GET', `${jobs}/_history/made`, boss);
+await confirm(`Restore ${byHand.rev}`, 'Restore it', 'Version restored.');
+assert.equal((await stored('made')).title, 'By hand');
+await card('History').getByText('title: nothing → "By hand"').waitFor();
+await follow('← jobs');
+
 // As a member.
 await page.getByLabel('See as').selectOption(`As Worker ${MARKUP}`);
 await shows(ids, ['last']);
@@ -118,7 +130,8 @@ assert.equal(await content.count(), 0);
 // All of that is in the audit trail.
 await section('Audit trail');
 await search.fill('made');
-await shows(page.locator('.action'), ['documents_written', 'documents_read', 'documents_written']);
+await shows(page.locator('.action', { hasText: 'written' }), ['documents_written', 'documents_written', 'documents_written']);
+await page.locator('.action', { hasText: 'documents_read' }).first().waitFor();
 await search.fill('worker <img');
 await page.locator('tr', { hasText: 'documents_read' }).getByRole('link', { name: 'Administrator' }).first().waitFor();
 await page.locator('tr', { hasText: 'member_added' }).waitFor();

@@ -132,6 +132,25 @@ export const readAttachment = async (place, doc, name) => download(targetOf(plac
 export const readRefused = async (place) => (await call('GET', targetOf(place, ['_refused']), undefined, exactly)).rows;
 
 /**
+ * @typedef {{ rev: string, at?: string, by?: string, changed: string[], overwrote?: string[], deleted?: boolean, doc: Record<string, unknown> }} Version
+ * @param {Place} place
+ * @param {string} id
+ * @param {string} [before] The last page's `next`.
+ * @returns {Promise<{ rows: Version[], next?: string } | undefined>} Nothing for an unknown document, or an app without rules.
+ */
+export const readHistory = async (place, id, before = '') => call('GET', targetOf(place, ['_history', id], { before, limit: String(PAGE_SIZE) }), undefined, exactly)
+  .catch((error) => {
+    if (error.status !== 404) throw error;
+  });
+
+/**
+ * @param {Place} place
+ * @param {string} id
+ * @param {string} rev
+ */
+export const restoreVersion = async (place, id, rev) => call('POST', targetOf(place, ['_history', id]), { rev }).catch(onConflict(CHANGED));
+
+/**
  * Finds the next page of documents.
  * @param {Place} place
  * @param {{ text: string, conflicted: boolean }} search Text that begins with { is a Mango selector.

@@ -1,12 +1,13 @@
 // One document: its content, its conflicts and its attachments.
 import { onConflict, randomId } from '../api.js';
-import { addressOf, attach, changeAsShown, contentOf, keepVersion, parseObject, readAttachment, readVersions, removeVersions, save } from '../documents.js';
+import { addressOf, attach, changeAsShown, contentOf, keepVersion, parseObject, readAttachment, readHistory, readVersions, removeVersions, save } from '../documents.js';
 import { draftOf } from '../drafts.js';
 import { ask, field, form, report, toast } from '../parts/dialogs.js';
 import { h, saveFile } from '../parts/dom.js';
 import { count, size } from '../parts/format.js';
 import { badge, button, card, code, heading, json, loaded, note, notice, soft, table } from '../parts/widgets.js';
 import { whoSees } from './why.js';
+import { historyCard } from './document-history.js';
 /** @import { Doc, Place } from '../documents.js' */
 
 /** Only types that cannot run script are shown. A blob: URL has the console's origin. */
@@ -24,13 +25,16 @@ export function documentPage(place, id, left) {
   const back = [place.database, addressOf(place)];
   const draft = draftOf(place, id);
   return loaded(async (reload) => {
+    const past = await readHistory(place, id);
     const versions = await readVersions(place, id).catch((error) => {
-      if (error.status !== 404 || !draft.get()) throw error;
+      if (error.status !== 404 || !(draft.get() || past)) throw error;
     });
+    const history = past && historyCard(place, id, past, reload);
+    if (!versions && !draft.get()) return [heading(id, { back, badges: badge('Deleted', 'bad') }), history];
     if (!versions) {
       return [
         heading(id, { back }), notice('warn', 'Somebody has deleted this document. Your edit was not saved.'),
-        card('Your edit', h('div', 'body', h('pre', { tabIndex: 0 }, code(draft.get()?.text ?? ''))), discardButton(draft, reload)),
+        card('Your edit', h('div', 'body', h('pre', { tabIndex: 0 }, code(draft.get()?.text ?? ''))), discardButton(draft, reload)), history,
       ];
     }
     const [doc] = versions;
@@ -46,6 +50,7 @@ export function documentPage(place, id, left) {
       versions.length > 1 && conflicts(place, versions, editable, reload),
       attachments(place, versions, editable && reload, left),
       editable && whoSees(place, id),
+      history,
     ];
   }, heading(id, { back })).element;
 }
