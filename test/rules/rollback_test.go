@@ -2,6 +2,7 @@ package rules_test
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -18,6 +19,17 @@ func instant(t *testing.T) string {
 	now := time.Now()
 	harness.Until(t, "the clock has moved on", func() bool { return time.Now().UnixMilli() > now.UnixMilli() })
 	return now.Format(time.RFC3339Nano)
+}
+
+// comesToHold is holds, but goes on waiting for as long as the device makes progress.
+func (d device) comesToHold(want ...string) {
+	d.t.Helper()
+	for before := []string(nil); !slices.Equal(before, want); {
+		d.script.Send(doc{"want": want})
+		held := d.script.Receive().Strings("held")
+		require.False(d.t, slices.Equal(before, held), "the device has stopped, with %d documents", len(held))
+		before = held
+	}
 }
 
 func TestRollback(t *testing.T) {
@@ -46,7 +58,7 @@ func TestRollback(t *testing.T) {
 		}
 		m.boss.Post(t, m.db+"/_bulk_docs", doc{"docs": append(docs, doc{"_id": "stray", "assignee": "ann", "status": "void"})}).Want(201)
 		phone := m.startDevice(t, "device.mjs")
-		phone.holds(append(bad[1:], "stray ann void")...)
+		phone.comesToHold(append(bad[1:], "stray ann void")...)
 
 		planned := rollback(t, m, before, "--dry-run").Want(0).Stdout
 		assert.Contains(t, planned, fmt.Sprintf("would be rolled back: %d.", count+1))
@@ -57,7 +69,7 @@ func TestRollback(t *testing.T) {
 		for _, line := range []string{"restored\t\"job00000\"", "reverted\t\"job00001\"\t[\"_attachments\" \"status\"]", "deleted\t\"stray\""} {
 			assert.Contains(t, done, line)
 		}
-		phone.holds(good...)
+		phone.comesToHold(good...)
 		for _, job := range m.ann.Get(t, m.db+"/_all_docs?include_docs=true&attachments=true").Want(200).Items("rows") {
 			require.Equal(t, inline("", job.String("id"))["data"], job.String("doc._attachments.photo.data"))
 		}
