@@ -36,41 +36,27 @@ type databaseChoice struct {
 
 // with opens the store, and hands over the chosen tenant's id, which is empty for all.
 func (c *databaseChoice) with(ctx context.Context, out terminal, do func(*deployment.Backend, *rules.Service, ident.TenantID) error) error {
-	options := deployment.Options{Logger: out.logger()}
-	b, err := openExisting(ctx, c.Store, options)
-	if err != nil {
-		return err
-	}
-	// Only Open notices a restore, and it would make a deployment that is missing.
-	b.Close()
-	if b, err = deployment.Open(ctx, c.Store, options); err != nil {
-		return err
-	}
-	defer b.Close()
-	var id ident.TenantID
-	if c.Tenant != "" {
-		if id, err = b.Registry.ResolveTenant(ctx, c.Tenant); err != nil {
+	return withGates(ctx, c.Store, out, func(b *deployment.Backend, gates *rules.Service) error {
+		var id ident.TenantID
+		if c.Tenant != "" {
+			tenant, err := findTenant(ctx, b, c.Tenant)
+			if err != nil {
+				return err
+			}
+			id = tenant.ID
+		}
+		if c.DB != "" {
+			if inForce, err := gates.InForce(ctx, c.DB); err != nil {
+				return err
+			} else if inForce == nil {
+				return fmt.Errorf("the app %q has never had rules", c.DB)
+			}
+		}
+		if err := gates.MigrateCopies(ctx); err != nil {
 			return err
 		}
-		if tenant, err := b.Registry.FreshTenant(ctx, id); err != nil {
-			return err
-		} else if tenant == nil || tenant.Purged {
-			return fmt.Errorf("there is no tenant %q", c.Tenant)
-		}
-	}
-	gates := rules.New(rules.Options{Store: b.Couch, Registry: b.Registry, Logger: b.Logger()})
-	defer gates.Close()
-	if c.DB != "" {
-		if inForce, err := gates.InForce(ctx, c.DB); err != nil {
-			return err
-		} else if inForce == nil {
-			return fmt.Errorf("the app %q has never had rules", c.DB)
-		}
-	}
-	if err := gates.MigrateCopies(ctx); err != nil {
-		return err
-	}
-	return do(b, gates, id)
+		return do(b, gates, id)
+	})
 }
 
 // editChoice is which refused edits a command is for.

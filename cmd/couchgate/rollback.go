@@ -27,20 +27,16 @@ func (c *rollbackCommand) Run(ctx context.Context, out terminal) error {
 	if c.To.After(time.Now()) {
 		return usageError{errors.New("--to is in the future; check its time zone")}
 	}
-	b, err := openExisting(ctx, c.Store, deployment.Options{Logger: out.logger()})
-	if err != nil {
-		return err
-	}
-	defer b.Close()
+	return withGates(ctx, c.Store, out, func(b *deployment.Backend, service *rules.Service) error {
+		return c.rollBack(ctx, b, service, out)
+	})
+}
+
+func (c *rollbackCommand) rollBack(ctx context.Context, b *deployment.Backend, service *rules.Service, out terminal) error {
 	tenant, err := findTenant(ctx, b, c.Tenant)
 	if err != nil {
 		return err
 	}
-	if err := b.Couch.Provision(ctx, b.Registry.Secret()); err != nil {
-		return err
-	}
-	service := rules.New(rules.Options{Store: b.Couch, Registry: b.Registry, Logger: b.Logger()})
-	defer service.Close()
 	if inForce, err := service.InForce(ctx, c.Database); err != nil {
 		return err
 	} else if inForce == nil {

@@ -85,7 +85,7 @@ func withGates(ctx context.Context, settings config.Store, out terminal, work fu
 	if err != nil {
 		return err
 	}
-	// Only Open signs the service users in, and it would make a deployment that is missing.
+	// Only Open signs the service users in and notices a restore, and it would make a deployment that is missing.
 	b.Close()
 	if b, err = deployment.Open(ctx, settings, deployment.Options{Logger: out.logger()}); err != nil {
 		return err

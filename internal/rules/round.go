@@ -268,7 +268,7 @@ func (d *draft) commit(evenUnsaved bool) error {
 	plan := func() error {
 		g.state.Lock()
 		defer g.state.Unlock()
-		planned, last, _ := g.index.Plan(d.Change, d.next.Seq)
+		planned, last := g.index.Plan(d.Change, d.next.Seq)
 		entries, d.next.Seq = append(entries, planned...), last
 		return nil
 	}

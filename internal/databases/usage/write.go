@@ -28,8 +28,6 @@ const (
 	Edit Kind = iota
 	// Checkpoint is an Edit whose refusal is harmless, and so needs no new measurement.
 	Checkpoint
-	// LaterPart belongs to a request that has been let in, and is never refused.
-	LaterPart
 	// Tombstones are deletions in a request's body. A full owner takes them, since they are how it makes room.
 	Tombstones
 	// Delete is a DELETE. It has a margin of its own, so that it still works after a flood of Tombstones.
@@ -41,7 +39,7 @@ const (
 func (m *meter) fits(q Quota, kind Kind, bytes int64) bool {
 	used := m.measured + m.sending + m.added
 	switch {
-	case kind == LaterPart, !m.measuredAt.IsZero() && used < q.Size && used+bytes <= q.Size+q.margin():
+	case !m.measuredAt.IsZero() && used < q.Size && used+bytes <= q.Size+q.margin():
 		return true
 	case kind == Tombstones, kind == Delete:
 		// A deletion keeps a tombstone, and may free nothing. So they go on only while they are few, or the owner does not grow.

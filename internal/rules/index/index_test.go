@@ -184,7 +184,7 @@ func (w *world) store(change Change) {
 	if w.IntN(5) == 0 {
 		first.Plan(Change{App: compile(w.T, readRules[1-w.rule]), Documents: []*Document{{ID: w.someID()}}}, w.seq) // As if overtaken.
 	}
-	entries, last, _ := first.Plan(change, w.seq)
+	entries, last := first.Plan(change, w.seq)
 	w.commit, w.seq = w.commit+1, last
 	require.NoError(w, first.Apply(w.commit, entries))
 	switch w.IntN(10) {
@@ -336,7 +336,7 @@ func TestOnlyWhatTheSourceHasLostStaysOnDevices(t *testing.T) {
 		{App: app, Readers: []*Reader{{Key: key, Number: 1, Subject: eval.Subject{User: "ann"}}}, Documents: []*Document{doc("lost", "2-b", "ann"), doc("moved", "1-a", "ann")}},
 		{Documents: []*Document{doc("lost", "1-a", "bob"), doc("moved", "2-b", "bob")}, Lost: map[string]bool{"lost": true}},
 	} {
-		entries, _, _ := x.Plan(change, x.Seq)
+		entries, _ := x.Plan(change, x.Seq)
 		require.NoError(t, x.Apply(int64(commit+1), entries))
 	}
 	v, _ := x.View(key)

@@ -34,11 +34,8 @@ type OnDevice struct {
 	History leaves.History
 }
 
-// Flips counts the documents that readers gain and lose by a change, each once for each reader.
-type Flips struct{ Gained, Lost int }
-
 // Plan returns the entries for a change, and leaves the index as it was. Their sequences follow seq, and go up to last.
-func (x *Index) Plan(change Change, seq int64) (entries []Entry, last int64, flips Flips) {
+func (x *Index) Plan(change Change, seq int64) (entries []Entry, last int64) {
 	p := &plan{Index: x, Change: change, seq: seq, old: map[string]*Document{}, before: map[*class][]verdict{}, rejudged: map[*reader]bool{}}
 	p.noteVerdicts()
 	undo := p.tryOut()
@@ -57,7 +54,7 @@ func (x *Index) Plan(change Change, seq int64) (entries []Entry, last int64, fli
 	for _, r := range change.Readers {
 		entries = append(entries, Entry{Reader: r})
 	}
-	return entries, p.seq, p.flips
+	return entries, p.seq
 }
 
 // plan judges what a change may affect, tries the change out, and judges the same again.
@@ -78,7 +75,6 @@ type plan struct {
 	flipped   map[*class][]*reader
 	onDevice  map[string]map[*reader][]leaves.History
 	deletions map[string][]OnDevice
-	flips     Flips
 	// numbers has those of the readers after the change, once it is needed.
 	numbers map[int32]bool
 }
@@ -306,7 +302,6 @@ func (p *plan) replan(id string) *Document {
 				s.before = append(slices.Clip(s.before), Leaf{Rev: held.History.Rev(), Deleted: true})
 			}
 		}
-		p.count(r, s)
 		key := situation{old.exceptionOf(r.Number), len(s.before), len(s.after), p.isKnown(r)}
 		o := shared[key]
 		if sharable := s.onDevice == nil && max(len(old.Leaves), len(doc.Leaves)) <= 2; o == nil || !sharable {
@@ -358,17 +353,6 @@ func (p *plan) outcomeOf(s sight, was *Exception, known, written bool) *outcome 
 		o.same = sameBranches(o.Branches, was.Branches) && !given && (len(o.Branches) > 0 || !written)
 	}
 	return o
-}
-
-func (p *plan) count(r *reader, s sight) {
-	had, has := len(s.before) > 0 && !s.before[0].Deleted, len(s.after) > 0 && !s.after[0].Deleted
-	if had == has || !p.isKnown(r) || r.Subset != "" {
-		return
-	} else if has {
-		p.flips.Gained++
-	} else {
-		p.flips.Lost++
-	}
 }
 
 func (p *plan) forgetUnwritten() (entries []Entry) {

@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict';
 import { devToken, input } from '../../harness/pouch.mjs';
 import { MARKUP, press, shows, staysText } from '../browser.mjs';
-import { admin, api, card, confirm, dialog, downloadBy, follow, looksRight, page, said, section } from './steps.mjs';
+import { admin, api, card, choose, confirm, dialog, downloadBy, follow, looksRight, page, said, section } from './steps.mjs';
 
 const boss = await devToken(input.url, { sub: 'boss', name: 'Boss' });
 const worker = await devToken(input.url, { sub: 'worker', name: `Worker ${MARKUP}` });
