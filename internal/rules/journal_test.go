@@ -3,7 +3,6 @@ package rules
 import (
 	"encoding/json"
 	"fmt"
-	"log/slog"
 	"net/http"
 	"strings"
 	"testing"
@@ -12,32 +11,28 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	eval "couchgate/acl/rules"
-	"couchgate/internal/config"
-	"couchgate/internal/deployment"
 	"couchgate/internal/registry"
 	"couchgate/internal/rules/index"
 )
 
-func TestInstancesAgreeThroughTheJournalsMerges(t *testing.T) {
-	ctx, quiet := t.Context(), slog.New(slog.DiscardHandler)
-	b, err := deployment.Open(ctx, config.Store{DataDir: t.TempDir()}, deployment.Options{Logger: quiet})
+// CheckThatInstancesAgree is run from the package rules_test, which alone may import what opens a store.
+func CheckThatInstancesAgree(t *testing.T, options Options) {
+	ctx := t.Context()
+	_, _, err := options.Registry.CreateUser(ctx, "user_ann", func(*registry.User) {})
 	require.NoError(t, err)
-	t.Cleanup(b.Close)
-	_, _, err = b.Registry.CreateUser(ctx, "user_ann", func(*registry.User) {})
+	team, _, err := options.Registry.CreateTeam(ctx, registry.NewTenantID(), "user_ann", func(team *registry.Tenant) error { team.Name = "Team"; return nil })
 	require.NoError(t, err)
-	team, _, err := b.Registry.CreateTeam(ctx, registry.NewTenantID(), "user_ann", func(team *registry.Tenant) error { team.Name = "Team"; return nil })
-	require.NoError(t, err)
-	require.NoError(t, b.Registry.ForceRules(ctx, map[string]eval.Source{
+	require.NoError(t, options.Registry.ForceRules(ctx, map[string]eval.Source{
 		"jobs": {Read: []eval.Requirement{{Require: "doc.assignee == user.id"}}, Subsets: map[string]string{"all": "true"}},
 	}))
 	start := func() *Gate {
-		s := New(Options{Store: b.Couch, Registry: b.Registry, Logger: quiet})
+		s := New(options)
 		t.Cleanup(s.Close)
 		return s.Gate(Database{team.ID, "jobs"})
 	}
 	busy, seldom := [2]*Gate{start(), start()}, start()
 	source := busy[0].source
-	require.NoError(t, b.Couch.EnsureDatabase(ctx, team.ID, "jobs"))
+	require.NoError(t, options.Store.EnsureDatabase(ctx, team.ID, "jobs"))
 
 	// all is what a gate shows, with the sequences.
 	ann := index.Key{User: "user_ann"}
