@@ -54,16 +54,22 @@ func TestTheDocsAndTheCommandsNameTheSameFlags(t *testing.T) {
 	assert.ElementsMatch(t, flags(help), flags(ours+" --help"))
 }
 
-func TestTheSnippetSyncsADocument(t *testing.T) {
-	t.Parallel()
-	server, folder := harness.Start(t, "--dev"), t.TempDir()
-	snippet := regexp.MustCompile("(?s)```js\n(.*?)```").FindStringSubmatch(read(t, filepath.Join(harness.Root(t), "README.md")))[1]
-	require.Contains(t, snippet, "http://127.0.0.1:5985")
-	require.NoError(t, os.WriteFile(filepath.Join(folder, "sync.mjs"), []byte(strings.ReplaceAll(snippet, "http://127.0.0.1:5985", server.URL)), 0o600))
+// appFolder makes a folder in which PouchDB and the client package are installed.
+func appFolder(t *testing.T) string {
+	folder := t.TempDir()
 	require.NoError(t, os.Mkdir(filepath.Join(folder, "node_modules"), 0o700))
 	for name, source := range map[string]string{"pouchdb": "node_modules/pouchdb", "couchgate-client": "client"} {
 		require.NoError(t, os.Symlink(filepath.Join(harness.Root(t), source), filepath.Join(folder, "node_modules", name)))
 	}
+	return folder
+}
+
+func TestTheSnippetSyncsADocument(t *testing.T) {
+	t.Parallel()
+	server, folder := harness.Start(t, "--dev"), appFolder(t)
+	snippet := regexp.MustCompile("(?s)```js\n(.*?)```").FindStringSubmatch(read(t, filepath.Join(harness.Root(t), "README.md")))[1]
+	require.Contains(t, snippet, "http://127.0.0.1:5985")
+	require.NoError(t, os.WriteFile(filepath.Join(folder, "sync.mjs"), []byte(strings.ReplaceAll(snippet, "http://127.0.0.1:5985", server.URL)), 0o600))
 
 	node := exec.CommandContext(t.Context(), "node", "sync.mjs")
 	node.Dir = folder
