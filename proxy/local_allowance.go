@@ -42,10 +42,7 @@ func (p *Proxy) exchangeWithinAllowance(dr *dbRequest, call batchedCall, body *r
 	if call.db.shared() {
 		allowance.Tenant = dr.caller.PersonalTenant
 	}
-	path := "/_local/" + url.QueryEscape(dr.grant.LocalID)
-	if dr.grant.Action == acl.UseOwnLocal {
-		path = ownLocalPath(dr.caller.User, dr.grant.LocalID)
-	}
+	path := localPath(dr)
 	doc := registry.AllowedLocal{Path: call.db.path + path, Size: body.size() + int64(len(path))}
 
 	if allowance.Checkpoints {
@@ -102,3 +99,11 @@ func (p *Proxy) storeOwnLocal(dr *dbRequest, call batchedCall, body *requestBody
 
 var errOwnLocalsUsed = apierr.Forbidden("besides checkpoints, you may keep %d _local documents of your own in a tenant, of %d bytes together",
 	registry.AllowanceDocuments, registry.AllowanceSize)
+
+// localPath is where the store keeps the _local document that a request is for.
+func localPath(dr *dbRequest) string {
+	if dr.grant.Action == acl.UseOwnLocal {
+		return ownLocalPath(dr.caller.User, dr.grant.LocalID)
+	}
+	return "/_local/" + url.QueryEscape(dr.grant.LocalID)
+}

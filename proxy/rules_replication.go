@@ -3,8 +3,10 @@ package proxy
 import (
 	"cmp"
 	"encoding/json"
+	"fmt"
 	"net/http"
 	"slices"
+	"strings"
 
 	"github.com/tidwall/gjson"
 
@@ -131,14 +133,7 @@ func (g *gatedRequest) serveLocal() error {
 	if !acl.GuardsCheckpoint(g.grant.LocalID) || g.r.Method == http.MethodDelete {
 		return g.forward(g.dbRequest, g.db)
 	}
-	var tag string
-	err := g.withSource(func() error {
-		reader, err := g.gate.RecentReader(g.r.Context(), g.key())
-		if err == nil {
-			tag, err = reader.Tag()
-		}
-		return err
-	})
+	tag, err := g.readerTag(false)
 	if err != nil {
 		return err
 	}
@@ -149,8 +144,13 @@ func (g *gatedRequest) serveLocal() error {
 	defer body.close()
 	if body.json != nil && body.stream == nil && body.json.size <= maxAllowedLocalSize {
 		if text, _ := body.json.text(); gjson.Valid(text) && gjson.Parse(text).IsObject() {
+			fields := leaves.FieldsOf(text)
+			stamp, err := g.stampFor(fields, tag)
+			if err != nil {
+				return err
+			}
 			body.json = body.newSpool()
-			if _, err := body.json.Write(leaves.FieldsOf(text).With(checkpointTag, leaves.Quote(tag)).AppendJSON(nil)); err != nil {
+			if _, err := body.json.Write(fields.With(checkpointTag, leaves.Quote(stamp)).AppendJSON(nil)); err != nil {
 				return err
 			}
 		}
@@ -165,10 +165,57 @@ func (g *gatedRequest) serveLocal() error {
 			return err
 		}
 		fields := leaves.FieldsOf(string(text))
+		if !isOfPull(fields, tag) {
+			// A push asks only once where to begin, so the tag must not be a moment old.
+			if tag, err = g.readerTag(true); err != nil {
+				return err
+			}
+		}
 		if fields.Get(checkpointTag).Str != tag {
 			return errMissing
 		}
 		setBody(resp, append(fields.Without(checkpointTag).AppendJSON(nil), '\n'))
 	}
 	return g.respond(g.dbRequest, g.db, resp)
+}
+
+func (g *gatedRequest) readerTag(fresh bool) (tag string, err error) {
+	err = g.withSource(func() (err error) {
+		var reader *rules.Reader
+		if fresh {
+			reader, err = g.gate.Reader(g.r.Context(), g.key(), nil)
+		} else {
+			reader, err = g.gate.RecentReader(g.r.Context(), g.key())
+		}
+		if err == nil {
+			tag, err = reader.Tag()
+		}
+		return err
+	})
+	return tag, err
+}
+
+// isOfPull reports whether a checkpoint holds one of the reader's own sequences, which become void by themselves.
+func isOfPull(checkpoint leaves.Fields, tag string) bool {
+	return strings.Contains(checkpoint.Get("last_seq").Str, "-"+tag)
+}
+
+// stampFor returns the checkpointTag to store. The first session that pushes after the tag has changed may have begun
+// before that, and so may not have offered everything. Its checkpoints read as missing, and the next session's count.
+func (g *gatedRequest) stampFor(checkpoint leaves.Fields, tag string) (string, error) {
+	if isOfPull(checkpoint, tag) {
+		return tag, nil
+	}
+	source := transfer.Database{Transport: g.db, Name: g.db.upstream}
+	text, err := source.Fetch(g.r.Context(), http.MethodGet, localPath(g.dbRequest), nil, leaves.ReplyLimit(1))
+	isNew := transfer.Status(err) == http.StatusNotFound
+	if err != nil && !isNew {
+		return "", transfer.PublicError(err)
+	}
+	stored, doubted := gjson.Get(text, checkpointTag).Str, fmt.Sprintf("%s %.40s", tag, checkpoint.Get("session_id").Str)
+	// A database that is recovering may have lost the checkpoint too.
+	if isNew && g.gate.RecoveringUntil().IsZero() || stored == tag || strings.HasPrefix(stored, tag+" ") && stored != doubted {
+		return tag, nil
+	}
+	return doubted, nil
 }
