@@ -31,24 +31,30 @@ type claim struct {
 	// OnDevice is the history of what the author's device holds, if that is not Rev.
 	OnDevice leaves.History `json:"on_device,omitempty"`
 	Until    int64          `json:"until"`
+	// Token tells apart two claims of one revision.
+	Token string `json:"token,omitempty"`
 }
 
 // hint is what a round would learn from the body of a claimed revision.
 type hint struct {
 	rev, projection, values string
 	deleted                 bool
+	// token is its claim's.
+	token string
 }
 
-// dropHints forgets those whose claims have ended. It needs the state's lock.
+// dropHints forgets those whose claims have ended. It also forgets those of a revision that is claimed twice,
+// because the two may differ in content, and the source keeps whichever comes first. It needs the state's lock.
 func (g *Gate) dropHints() {
 	if len(g.hints) == 0 {
 		return
 	}
-	claimed := make(map[string]bool, len(g.head.Claims))
+	tokens := make(map[[2]string][]string, len(g.head.Claims))
 	for _, c := range g.head.Claims {
-		claimed[c.ID] = true
+		revision := [2]string{c.ID, c.Rev}
+		tokens[revision] = append(tokens[revision], c.Token)
 	}
-	maps.DeleteFunc(g.hints, func(id string, _ hint) bool { return !claimed[id] })
+	maps.DeleteFunc(g.hints, func(id string, h hint) bool { return !slices.Equal(tokens[[2]string{id, h.rev}], []string{h.token}) })
 }
 
 // resolveClaims ends the claims whose revisions have reached the source.
@@ -100,11 +106,12 @@ func (d *draft) claimAll(w *Writer, proposals []*proposal, lasting time.Duration
 		if !p.claimed {
 			continue
 		}
-		c := claim{ID: p.ID, Rev: p.history.Rev(), Author: p.author, Subset: w.key.Subset, Until: now.Add(lasting).UnixMilli()}
+		c := claim{ID: p.ID, Rev: p.history.Rev(), Author: p.author, Subset: w.key.Subset, Until: now.Add(lasting).UnixMilli(), Token: randomID()}
 		if p.Replicated && !p.asPushed {
 			c.OnDevice = p.onDevice()
 		}
 		d.next.Claims, d.changesHead = append(d.next.Claims, c), true
+		p.hint.token = c.Token
 		d.hints[p.ID] = p.hint
 		for _, n := range p.numbers {
 			highest[n.Key] = max(highest[n.Key], n.Value)

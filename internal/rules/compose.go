@@ -41,7 +41,7 @@ func (w *Writer) compose(p *proposal, base history.Version) {
 		return
 	}
 	w.name(p, isMerged, p.baseRev == "" && (p.content == unstamped || len(eval.Changed(unstamped, p.content)) == 0))
-	p.hint = hint{p.history.Rev(), w.app.Projection(), w.app.Project(p.content), p.deleted}
+	p.hint = hint{rev: p.history.Rev(), projection: w.app.Projection(), values: w.app.Project(p.content), deleted: p.deleted}
 	switch isBranch := p.parent != nil && p.leaf(p.parent.history.Rev()) == nil; {
 	case w.ruled && len(p.hint.values) > maxValues:
 		p.refuse(apierr.Forbidden("the fields that the app's rules name may have %d bytes together", maxValues))
