@@ -59,14 +59,14 @@ func (g *gatedRequest) serveChanges(access *feed.Access) error {
 	if err != nil {
 		return transfer.PublicError(err)
 	}
-	return g.Proxy.opts.Hub.Stream(g.w, g.r, query, *access, f.read)
+	return g.opts.Hub.Stream(g.w, g.r, query, *access, f.read)
 }
 
 func (g *gatedRequest) newFeed(query feed.Query) (*gatedFeed, error) {
 	body, err := g.readObject()
 	if err != nil {
 		return nil, err
-	} else if limit := g.Proxy.opts.Hub.MaxBody(); query.Waits() && int64(len(body)) > limit {
+	} else if limit := g.opts.Hub.MaxBody(); query.Waits() && int64(len(body)) > limit {
 		return nil, apierr.TooLarge("the body of a waiting change feed may have %d bytes (--max-json-size)", limit)
 	}
 	if err := g.catchUp(); err != nil {

@@ -26,9 +26,10 @@ func (g *gatedRequest) serveOwnRoute() error {
 
 // serveWithoutRules answers those endpoints where no rules apply.
 func serveWithoutRules(dr *dbRequest) error {
-	if dr.grant.Route == "_refused" {
+	switch dr.grant.Route {
+	case "_refused":
 		return writeJSON(dr.w, http.StatusOK, map[string]any{"rows": []any{}})
-	} else if dr.grant.Route == "_history/:id" {
+	case "_history/:id":
 		return apierr.NotFound("only an app with a rules file keeps a history")
 	}
 	return errNoRules

@@ -68,9 +68,10 @@ func (j *Judge) Explain(op Operation, old, doc string, now time.Time, docs Docum
 	missing := e.missing()
 	for _, s := range e.asked {
 		lookup := Lookup{Function: functionNames[s.kind], ID: s.id, Exists: s.yes, Answer: fmt.Append(nil, s.yes)}
-		if s.kind == askGet {
+		switch s.kind {
+		case askGet:
 			lookup.Answer = []byte(cmp.Or(s.text, "null"))
-		} else if s.kind == askReadable {
+		case askReadable:
 			lookup.Exists = !slices.Contains(missing, s.id)
 		}
 		x.Lookups = append(x.Lookups, lookup)

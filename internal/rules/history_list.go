@@ -164,7 +164,7 @@ func (l *historyList) add(v history.Version) {
 	for _, path := range v.Overwrote {
 		l.unexplained = append(l.unexplained, overwritten{len(rows), path})
 	}
-	l.page.Rows, l.size = append(rows, row), l.size+len(doc)
+	l.page.Rows, l.size = append(l.page.Rows, row), l.size+len(doc)
 }
 
 func (l *historyList) skipHidden() {

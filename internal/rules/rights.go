@@ -85,7 +85,7 @@ func (d *draft) compareReaders() error {
 	app := d.inForce.App
 	current := map[index.Key]*index.Reader{}
 	d.state.Lock()
-	if d.tenant.StoreRev != d.rightsChecked || d.Change.App != nil || app.ReadUsesUserRecord() {
+	if d.tenant.StoreRev != d.rightsChecked || d.App != nil || app.ReadUsesUserRecord() {
 		for _, r := range d.index.Readers() {
 			current[r.Key] = r
 		}

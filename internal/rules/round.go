@@ -209,7 +209,7 @@ func (d *draft) gather(reads bool, first *sourcePage) (err error) {
 		if d.inForce, err = d.rulesInForce(d.ctx); err != nil {
 			return err
 		}
-		if d.Change.App = nil; !d.inForce.App.Source().Equal(d.index.App().Source()) {
+		if d.App = nil; !d.inForce.App.Source().Equal(d.index.App().Source()) {
 			// The cache may be behind the instance that last committed.
 			if !confirmed {
 				if err := reg.CatchUp(d.ctx); err != nil {
@@ -217,9 +217,9 @@ func (d *draft) gather(reads bool, first *sourcePage) (err error) {
 				}
 				continue
 			}
-			d.Change.App = d.inForce.App
+			d.App = d.inForce.App
 		}
-		if reads || d.Change.App != nil {
+		if reads || d.App != nil {
 			if err := d.gatherDocuments(first); err != nil {
 				return err
 			}
@@ -273,7 +273,7 @@ func (d *draft) commit(evenUnsaved bool) error {
 		return nil
 	}
 	switch {
-	case d.Change.App != nil || len(d.Documents) > pageRows:
+	case d.App != nil || len(d.Documents) > pageRows:
 		if err := g.heavily(d.ctx, plan); err != nil {
 			return err
 		}
@@ -292,7 +292,7 @@ func (d *draft) commit(evenUnsaved bool) error {
 	}
 	all := append(slices.Clip(g.unsaved), entries...)
 	stored, err := g.journal.commit(d.ctx, d.next, all, since, d.rewrite)
-	if err != nil && !(evenUnsaved && isFull(err)) {
+	if err != nil && (!evenUnsaved || !isFull(err)) {
 		g.rightsChecked = ""
 		return err
 	}

@@ -69,9 +69,10 @@ func (g *Gate) readPage(ctx context.Context, since string, app *eval.App, withBo
 		}
 		page := new(sourcePage)
 		gjson.Parse(reply).ForEach(func(name, value gjson.Result) bool {
-			if name.Str == "last_seq" {
+			switch name.Str {
+			case "last_seq":
 				page.seq = strings.Clone(value.String()) // Keeping it must not keep the whole reply.
-			} else if name.Str == "results" {
+			case "results":
 				value.ForEach(func(_, row gjson.Result) bool {
 					page.rows = append(page.rows, parseRow(row, app))
 					return true

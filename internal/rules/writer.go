@@ -149,7 +149,7 @@ func (w *Writer) writeOrdinary(ctx context.Context, open []*proposal) error {
 // refresh catches up, and takes the rights and the rules as they are now.
 func (w *Writer) refresh(ctx context.Context) (err error) {
 	if w.ruled {
-		w.reader, err = w.Gate.Reader(ctx, w.key, nil)
+		w.reader, err = w.Reader(ctx, w.key, nil)
 	} else {
 		err = w.CatchUp(ctx)
 	}

@@ -118,7 +118,7 @@ func TestABadFileStopsTheStartWithItsNameLineAndCause(t *testing.T) {
 	}
 }
 
-func TestDoctorChecksTheFilesAndCountsTheCopies(t *testing.T) {
+func TestDoctorChecksTheFilesAndCountsWhatRulesKeep(t *testing.T) {
 	t.Parallel()
 	m := startTeam(t, assignedWork)
 	m.ids(t, m.ann)
@@ -129,7 +129,7 @@ func TestDoctorChecksTheFilesAndCountsTheCopies(t *testing.T) {
 
 	printed := doctor(assignedWork).Want(0).Stdout
 	assert.Regexp(t, `ok +rules +in force for jobs`, printed)
-	assert.Regexp(t, `ok +rules +users' copies: 2, lists of refused edits: 0`, printed)
+	assert.Regexp(t, `ok +rules +indexes: 1, histories: 0, copies for queries: 0, lists of refused edits: 0`, printed)
 	assert.Regexp(t, `warn +rules +the files differ from the rules in force`, doctor("read: true").Want(0).Stdout)
 	assert.Regexp(t, `FAIL +rules .*jobs.yaml, line 1`, doctor("read: usr.id").Want(1).Stdout)
 	assert.Regexp(t, `warn +rules +there is no --rules`, m.server.Store.Run(t, "doctor", "--dev", "--app", "jobs").Want(0).Stdout)

@@ -56,7 +56,7 @@ func TestRollback(t *testing.T) {
 		for i, row := range written {
 			docs[i] = doc{"_id": row.String("id"), "_rev": row.String("rev"), "assignee": "ann", "status": "void", "_deleted": i == 0}
 		}
-		m.boss.Post(t, m.db+"/_bulk_docs", doc{"docs": append(docs, doc{"_id": "stray", "assignee": "ann", "status": "void"})}).Want(201)
+		m.boss.Post(t, m.db+"/_bulk_docs", doc{"docs": slices.Concat(docs, []doc{{"_id": "stray", "assignee": "ann", "status": "void"}})}).Want(201)
 		phone := m.startDevice(t, "device.mjs")
 		phone.comesToHold(append(bad[1:], "stray ann void")...)
 

@@ -138,7 +138,7 @@ func (v View) Changes(from int64, descending bool, limit int, wanted func(id str
 	}
 	// Counting what is left for each page of a long pull would take quadratic time.
 	known := !descending && wanted == nil && v.pending.at == [2]int64{x.Seq, from} && from > 0
-	for ; 0 <= i && i < len(x.order) && !(known && len(rows) == limit); i += step {
+	for ; 0 <= i && i < len(x.order) && (!known || len(rows) != limit); i += step {
 		switch p := x.order[i]; {
 		case v.seqOf(p.Document) != p.seq || wanted != nil && !wanted(p.ID):
 		case len(rows) < limit:

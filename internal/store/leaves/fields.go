@@ -79,7 +79,9 @@ func (f Fields) JSON() string { return string(f.AppendJSON(nil)) }
 // Quote returns a string as a JSON value.
 func Quote(text string) string {
 	// Each row of a change feed has several ids, revisions and sequences, and hardly any needs escaping.
-	if !strings.ContainsFunc(text, func(r rune) bool { return r < ' ' || r > '~' || r == '"' || r == '\\' || r == '<' || r == '>' || r == '&' }) {
+	if !strings.ContainsFunc(text, func(r rune) bool {
+		return r < ' ' || r > '~' || r == '"' || r == '\\' || r == '<' || r == '>' || r == '&'
+	}) {
 		return `"` + text + `"`
 	}
 	quoted, _ := json.Marshal(text) // A string always encodes.

@@ -20,7 +20,9 @@ await api('POST', `${jobs}/_bulk_docs`, boss, { docs: [
 ] });
 // Under rules a user's pushes make no conflict.
 for (const hash of 'abc') await api('PUT', `/__inspect/${team}/jobs/torn?new_edits=false`, admin, { _rev: `1-${hash}`, title: `${hash} ${MARKUP}`, hours: 1 });
-await api('POST', `${jobs}/_bulk_docs`, worker, { new_edits: false, docs: [{ _id: 'last', _rev: '5-e', title: `Mine ${MARKUP}`, assignee: 'user_worker' }] });
+const last = await stored('last');
+const retitled = { ...last, _rev: '2-e', _revisions: { start: 2, ids: ['e', last._rev.slice(2)] }, title: `Mine ${MARKUP}` };
+await api('POST', `${jobs}/_bulk_docs`, worker, { new_edits: false, docs: [retitled] });
 
 const ids = card('Documents').locator('a.id');
 const search = page.getByRole('searchbox');
