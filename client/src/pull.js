@@ -88,12 +88,19 @@ export function puller(link, checkpoint, wasEmpty, pusher) {
       const { listed, parts, allNew } = await /** @type {ReturnType<typeof downloadBatch>} */ (downloads[batch]);
       downloads[batch] = undefined; // Frees the documents once they are written.
       const rows = rowsOf(page, batch);
-      if (!wasEmpty) await followReverted(link, rows);
+      if (!wasEmpty) {
+        // Following a revert pulls too, so this cannot wait for the loop below.
+        await noteClosings(link, checkpoint, rows.filter((row) => row.deleted || row.changes.length > 1).map((row) => row.id));
+        await followReverted(link, rows);
+      }
       let { push } = checkpoint.at;
       for await (const docs of parts) {
         throwIfAborted(signal);
         listed.push(...docs.map(revisionOf));
-        if (!allNew) await noteDeletions(link, checkpoint, docs);
+        if (!allNew) {
+          await noteDeletions(link, checkpoint, docs);
+          await noteClosings(link, checkpoint, docs.filter((doc) => doc._deleted).map((doc) => doc._id));
+        }
         const [failure] = await local.bulkDocs(docs, { new_edits: false });
         if (failure) throw failure;
         // Each revision of a new document takes one local sequence. If those are all that have been taken,
@@ -124,6 +131,22 @@ async function noteDeletions({ local }, checkpoint, docs) {
   const leaves = (await Promise.all(rows.map((row) => ('value' in row && row.value.deleted ? leavesOf(local, row.id) : [])))).flat();
   if (!leaves.length) return;
   checkpoint.deletions.push(...without(leaves.filter((leaf) => leaf._deleted).map(revisionOf), checkpoint.deletions));
+  await checkpoint.store();
+}
+
+/**
+ * Notes the closed branches that the push has yet to reach, before these documents may lose their last live leaf.
+ * @param {Link} link
+ * @param {Checkpoint} checkpoint
+ * @param {string[]} ids
+ */
+async function noteClosings({ local }, checkpoint, ids) {
+  if (!ids.length) return;
+  const { results } = await local.changes({ since: checkpoint.at.push, doc_ids: ids, style: 'all_docs' });
+  const leaves = (await Promise.all(results.map((row) => (!row.deleted && row.changes.length > 1 ? leavesOf(local, row.id) : [])))).flat();
+  const closings = without(leaves.filter((leaf) => leaf._deleted).map(revisionOf), [...checkpoint.closings, ...checkpoint.deletions]);
+  if (!closings.length) return;
+  checkpoint.closings.push(...closings);
   await checkpoint.store();
 }
 

@@ -94,7 +94,7 @@ export class Push {
     }
     // What is still unanswered never arrived, and later edits have replaced it.
     await this.#noteAnswers(link, checkpoint, checkpoint.unanswered, []);
-    if (checkpoint.deletions.splice(0).length) await checkpoint.store();
+    if (checkpoint.deletions.splice(0).length + checkpoint.closings.splice(0).length) await checkpoint.store();
     this.forgetPulled();
     this.#batchBytes = BATCH_BYTES;
     return false;
@@ -171,7 +171,8 @@ export class Push {
   async #offer(link, checkpoint, docs, leaves) {
     const [live, meant] = [new Set(leaves.map(({ id }) => id)), new Set(checkpoint.deletions.map(keyOf))];
     const besideLive = docs.filter((doc) => doc._deleted && live.has(doc._id));
-    const refused = await this.#sendAll(link, checkpoint, docs.filter((doc) => !besideLive.includes(doc)));
+    const undone = await undoLoneClosings(link, checkpoint.closings, docs.filter((doc) => doc._deleted && !live.has(doc._id)));
+    const refused = await this.#sendAll(link, checkpoint, docs.filter((doc) => !besideLive.includes(doc) && !undone.includes(doc)));
     const closings = besideLive.filter((doc) => !meant.has(keyOf(revisionOf(doc))));
     for (const id of await this.#sendAll(link, checkpoint, besideLive.filter((doc) => !closings.includes(doc)))) refused.add(id);
 
@@ -321,6 +322,25 @@ async function reopenBranches(link, id) {
   const closings = deleted.filter((leaf) => unsent.some(({ rev }) => rev === leaf._rev));
   if (closings.length) await revertAtOnce(link.local, closings);
   return closings;
+}
+
+/**
+ * Undoes the closings that the pull has left without a live leaf, since the server would take them for deletions.
+ * @param {Link} link
+ * @param {Revision[]} closings
+ * @param {Doc[]} deleted Leaves of documents that have no live one.
+ * @returns {Promise<Doc[]>} Those of them that must not be sent.
+ */
+async function undoLoneClosings(link, closings, deleted) {
+  const keys = new Set(closings.map(keyOf));
+  const noted = deleted.filter((doc) => keys.has(keyOf(revisionOf(doc))));
+  const ids = new Set(noted.map((doc) => doc._id));
+  const unsent = await exactlyMissing(link, deleted.filter((doc) => ids.has(doc._id)).map(revisionOf));
+  // Where the app has deleted the last live leaf itself, the document is meant to go.
+  for (const { id } of without(unsent, closings)) ids.delete(id);
+  const lone = noted.filter((doc) => ids.has(doc._id));
+  for (const doc of lone) if (unsent.some(({ id, rev }) => id === doc._id && rev === doc._rev)) await revertAtOnce(link.local, [doc]);
+  return lone;
 }
 
 /**

@@ -37,6 +37,7 @@ export class Storage {
     let local = this.opened(address);
     if (!local) {
       local = new this.#PouchDB(`${this.name}.${escapeName(address.tenant ?? '')}.${escapeName(address.database)}`);
+      skipErasedChanges(local);
       this.#open.set(pathOf(address), { address, local });
       this.#onOpen(address, local);
       if (address.database[0] !== '_') this.#setListed(address, true);
@@ -96,6 +97,25 @@ export class Storage {
     // Storage that fails here fails the sync too, which reports it.
     return (this.#catalogWrites = this.#catalogWrites.then(() => updateRecord(this.open(TEAMS), CATALOG, change)).catch(ignore));
   }
+}
+
+/**
+ * The LevelDB and memory adapters read changes without a lock. If a document's winner is replaced and compacted
+ * meanwhile, they find no content and throw where nobody can catch it. Such a change is left out, since a later one follows.
+ * @param {any} local
+ */
+function skipErasedChanges(local) {
+  if (!local._doCompactionNoLock) return; // Only those adapters have it.
+  const read = local._changes.bind(local);
+  const erased = {};
+  local._changes = (/** @type {any} */ options) => {
+    if (options.continuous) return read(options); // A live feed is a series of single reads.
+    return read({
+      ...options,
+      processChange: (/** @type {unknown} */ doc, /** @type {unknown[]} */ ...rest) => (doc ? options.processChange(doc, ...rest) : { doc: erased }),
+      filter: (/** @type {unknown} */ doc, /** @type {unknown} */ request) => doc !== erased && (typeof options.filter !== 'function' || options.filter(doc, request)),
+    });
+  };
 }
 
 /**

@@ -6,7 +6,7 @@ import { replicateCouchDB } from 'rxdb/plugins/replication-couchdb';
 import { getRxStorageMemory } from 'rxdb/plugins/storage-memory';
 import { devToken, done, input, local, remote, until } from '../harness/pouch.mjs';
 import { device, heard, ids, network } from './device.mjs';
-import { allDone, attachment, rest, scenario, teamOf } from './steps.mjs';
+import { allDone, attachment, numbered, rest, scenario, teamOf } from './steps.mjs';
 
 const owner = await rest('owner');
 
@@ -180,6 +180,47 @@ await withDevice('leaving a subset drops no edit, and touches no other device', 
   assert.deepEqual([await ids(app.db.local), await ids(second.local), told(app)], [['d'], ['a', 'c', 'e'], []]);
   assert.deepEqual([(await second.local.get('a')).note, (await app.onServer('b')).project], ['Mine', 'r']);
   await other.close();
+});
+
+await withDevice('a closing that has lost its live leaf deletes nothing', { a: { project: 'p' }, b: { project: 'p' }, c: { project: 'q' } }, { subsets: { projects: { ids: ['p', 'q'] } } }, async (app) => {
+  // Both sides say the same, so resolving only closes a branch: the server's in a and c, and the device's in b.
+  const all = ['a', 'b', 'c'];
+  network.intercept = ({ path }) => (path.endsWith('/_revs_diff') ? Promise.reject(new Error('held up')) : undefined);
+  app.gate.pause();
+  for (const id of all) {
+    for (const step of id === 'b' ? [1] : [2, 3, 1]) await app.edit(id, { step });
+    for (const step of id === 'b' ? [2, 1] : [1]) await app.editOnServer(id, { step });
+  }
+  app.gate.resume();
+  await until('the conflicts show', async () => (await app.db.conflicts()).length === 3);
+  app.gate.pause();
+  for (const id of all) await app.db.resolve(id, ([winner]) => winner);
+  network.intercept = ({ path, body }) => (path.endsWith('/_bulk_docs') && body.includes('_deleted') ? Promise.reject(new Error('held up')) : undefined);
+  app.gate.resume();
+  await until('the closings are held up', () => network.sent(/_bulk_docs/).some(({ body }) => body.includes('_deleted')));
+  const selected = app.db.select({ projects: { ids: ['q'] } });
+  await until('two have left', async () => (await ids(app.db.local)).every((id) => id === 'c'), 20_000);
+  network.intercept = undefined;
+  await app.db.synced();
+  await selected;
+  assert.deepEqual([(await owner('GET', app.path)).doc_count, await ids(app.db.local), told(app), await app.gate.unsynced()], [3, ['c'], [], []]);
+  await app.db.select({ projects: { ids: ['p', 'q'] } });
+  for (const id of all) for (const { step, _conflicts } of [await app.onServer(id), await app.get(id)]) assert.deepEqual([id, step, _conflicts], [id, 1, undefined]);
+});
+
+await withDevice('freeing space does not disturb a reader of the local changes', {}, open, async ({ gate, db: { local } }) => {
+  gate.pause();
+  // The reader learns the winner at the first of these changes, and asks for its content at the last.
+  for (const docs of [[{ _id: 'a', _rev: '1-b' }], numbered(300).map((doc) => ({ ...doc, _rev: '1-a' })), [{ _id: 'a', _rev: '1-a', _deleted: true }]]) {
+    await local.bulkDocs(docs, { new_edits: false });
+  }
+  const reader = local.changes({ filter: (doc) => doc._id === 'a' || doc.n === 0 });
+  await new Promise((resolve) => reader.once('change', resolve));
+  await local.remove('a', '1-b');
+  await local.compactDocument('a', 0);
+  const { results, last_seq } = await reader;
+  const later = await local.changes({ since: last_seq });
+  assert.deepEqual([...results, ...later.results].map(({ id, deleted }) => [id, deleted]), [['doc0', undefined], ['a', true]]);
 });
 
 await withDevice('a subset that has ended is defined again, and nothing is lost or fetched twice', { ...jobs, e: { status: 'open' }, f: { status: 'open' } }, open, async (app) => {

@@ -89,7 +89,6 @@ await scenario('a reverted edit is shown again when someone who may makes the sa
   await app.db.revert('a');
   await owner('PUT', `/__tenants/${app.tenant}/members/${app.user}`, { role: 'member' });
   await app.restart();
-  await app.db.synced(); // PouchDB's LevelDB adapters crash if a winner is compacted just as its change is read.
   await app.edit('a', { title: 'Mine' });
   await app.db.synced();
   assert.deepEqual([await app.titlesOnServer('a'), (await app.leavesOnServer('a')).length], [['Mine'], 1]);

@@ -90,8 +90,6 @@ class PackageDevice {
     this.gate = connect({ url: input.urls[0], user, PouchDB: PouchDB.defaults({ adapter: 'memory' }), prefix: randomUUID(), getToken: () => input.tokens[user] });
     this.db = this.gate.database('jobs', { tenant: input.tenant });
     this.local = this.db.local;
-    // The package compacts a deleted document, and PouchDB's LevelDB adapters crash if its change is being read just then.
-    this.local.compactDocument = async () => {};
   }
 
   goOnline() { this.gate.resume(); }
