@@ -9,6 +9,7 @@ import (
 	"os"
 	"strings"
 
+	eval "couchgate/acl/rules"
 	"couchgate/internal/config"
 	"couchgate/internal/config/textfile"
 	"couchgate/internal/deployment"
@@ -20,6 +21,9 @@ import (
 type importCommand struct {
 	Archive string `arg:"" optional:"" help:"A file from export or backup. Without it, --from is needed."`
 	As      string `placeholder:"ID" help:"Restore a tenant's archive as a team with this id."`
+
+	Rules          string `placeholder:"DIR" help:"Folder of <app>.yaml rules, to put in force for the apps that have none."`
+	MembersReadAll bool   `help:"Go on although members would read the documents that a read rule hid in the source."`
 
 	From              string `secret:"" placeholder:"URL" help:"The shared database, or with --per-user the server, with credentials in the URL or in the next two settings. It is only read."`
 	FromUser          string `placeholder:"NAME" help:"A user who may read it."`
@@ -38,12 +42,16 @@ type importCommand struct {
 
 	config.Store `embed:""`
 
-	options importer.Options
+	options    importer.Options
+	givenRules map[string]eval.Source
 }
 
 // AfterApply checks the settings, so that a wrong one is a usage error.
 func (c *importCommand) AfterApply() error {
 	const largestBatch = 10_000
+	if err := c.readRules(); err != nil {
+		return err
+	}
 	switch {
 	case c.Archive != "":
 		return c.checkArchiveFlags()
@@ -113,6 +121,9 @@ func (c *importCommand) Run(ctx context.Context, out terminal) error {
 	if err := c.checkSources(ctx); err != nil {
 		return err
 	}
+	if err := c.requireSourcesReadRule(ctx, out); err != nil {
+		return err
+	}
 	target, err := c.openTarget(ctx, out)
 	if err != nil {
 		return err
@@ -120,6 +131,11 @@ func (c *importCommand) Run(ctx context.Context, out terminal) error {
 	defer target.Close()
 	options := c.options
 	options.Store, options.Registry, options.Report = target.Couch, target.Registry, transfer.NewReport(out.stdout, out.stderr)
+	if !c.DryRun {
+		if err := c.addRules(ctx, target.Registry, options.Report); err != nil {
+			return err
+		}
+	}
 	run := importer.Run
 	if c.PerUser {
 		run = importer.RunPerUser
@@ -157,16 +173,20 @@ func (c *importCommand) checkSources(ctx context.Context) error {
 	return nil
 }
 
-// openTarget leaves the store as it is in a dry run. The Backend is then empty if there is no deployment yet.
+// openTarget leaves the store as it is in a dry run.
 func (c *importCommand) openTarget(ctx context.Context, out terminal) (*deployment.Backend, error) {
-	options := deployment.Options{Logger: out.logger()}
-	if !c.DryRun {
-		return deployment.Open(ctx, c.Store, options)
+	if c.DryRun {
+		return c.openIfExists(ctx, out)
 	}
+	return deployment.Open(ctx, c.Store, deployment.Options{Logger: out.logger()})
+}
+
+// openIfExists returns an empty Backend if there is no deployment yet.
+func (c *importCommand) openIfExists(ctx context.Context, out terminal) (*deployment.Backend, error) {
 	var target *deployment.Backend
 	err := c.requireRegistry(ctx)
 	if err == nil {
-		target, err = openExisting(ctx, c.Store, options)
+		target, err = openExisting(ctx, c.Store, deployment.Options{Logger: out.logger()})
 	}
 	if errors.Is(err, errNoDeployment) {
 		return new(deployment.Backend), nil

@@ -56,6 +56,12 @@ func (c *importCommand) restoreArchive(ctx context.Context, out terminal) error 
 	}
 	report := transfer.NewReport(out.stdout, out.stderr)
 	describe(report, checked)
+	if err := c.requireReadRules(ctx, out, checked.UnderReadRule()); err != nil {
+		return err
+	}
+	if checked.Tenant == nil && c.Rules != "" {
+		report.Say("A backup has its deployment's rules, so --rules is not used.")
+	}
 	if c.DryRun {
 		report.Say("Dry run: the archive is whole, and nothing was written.")
 		return nil
@@ -70,6 +76,11 @@ func (c *importCommand) restoreArchive(ctx context.Context, out terminal) error 
 		return err
 	}
 	defer b.Close()
+	if checked.Tenant != nil {
+		if err := c.addRules(ctx, b.Registry, report); err != nil {
+			return err
+		}
+	}
 	target := archive.Target{Store: b.Couch, Registry: b.Registry, Shards: c.CouchDBShards, Logger: b.Logger(), Report: report}
 	var outcome archive.Outcome
 	switch as := ident.TenantID(c.As); {

@@ -14,6 +14,9 @@ import (
 
 const rulesKey = "published"
 
+// RulesDocID is the id of the Rules in the registry's database.
+const RulesDocID = "rules:" + rulesKey
+
 // Rules are the rules in force: see PublishRules.
 // Every instance applies them, whatever its own files say, so all agree during a rolling upgrade.
 type Rules struct {

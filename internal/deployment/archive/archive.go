@@ -57,6 +57,8 @@ type Tenant struct {
 	Members     []Member        `json:"members"`
 	// HadRules says that an app of the deployment has had rules, so that devices hold revisions which only it recognises.
 	HadRules bool `json:"hasCopies,omitempty"`
+	// UnderReadRule lists the databases that had a read rule. It is nil in an archive that does not say.
+	UnderReadRule []string `json:"underReadRule"`
 }
 
 // Member is a membership, with enough of its user to make them in another deployment.

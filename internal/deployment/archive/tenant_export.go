@@ -28,11 +28,11 @@ type Export struct {
 
 // WriteArchive streams the archive. Each database is as it was at the moment that its reading ended.
 func (e Export) WriteArchive(ctx context.Context, out io.Writer) (Summary, error) {
-	described, err := e.describeTenant(ctx)
+	names, err := e.Store.TenantDatabases(ctx, e.Tenant.ID)
 	if err != nil {
 		return Summary{}, err
 	}
-	names, err := e.Store.TenantDatabases(ctx, e.Tenant.ID)
+	described, err := e.describeTenant(ctx, names)
 	if err != nil {
 		return Summary{}, err
 	}
@@ -64,7 +64,7 @@ func (e Export) WriteArchive(ctx context.Context, out io.Writer) (Summary, error
 	return d.finish()
 }
 
-func (e Export) describeTenant(ctx context.Context) (*Tenant, error) {
+func (e Export) describeTenant(ctx context.Context, databases []string) (*Tenant, error) {
 	t := e.Tenant
 	rules, err := e.Registry.Rules(ctx)
 	if err != nil {
@@ -76,7 +76,12 @@ func (e Export) describeTenant(ctx context.Context) (*Tenant, error) {
 	}
 	described := &Tenant{
 		ID: t.ID, Name: t.Name, Application: t.Application, Personal: t.Personal, Metadata: t.Metadata.JSON(),
-		CreatedAt: t.CreatedAt, Members: []Member{}, HadRules: rules != nil && len(rules.Gated) > 0,
+		CreatedAt: t.CreatedAt, Members: []Member{}, HadRules: rules != nil && len(rules.Gated) > 0, UnderReadRule: []string{},
+	}
+	for _, name := range databases {
+		if rules != nil && len(rules.Apps[name].Read) > 0 {
+			described.UnderReadRule = append(described.UnderReadRule, name)
+		}
 	}
 	for i, user := range users {
 		// A deleted user is left out, as in the list of members. A deleted owner stays, as an id.
