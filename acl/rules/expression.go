@@ -77,9 +77,10 @@ func IsExpression(text string) bool {
 
 // expression is compiled CEL.
 type expression struct {
-	text    string
-	program cel.Program
-	uses    usage
+	text      string
+	program   cel.Program
+	uses      usage
+	callsNext bool
 }
 
 func compileExpression(text string, s scope) (*expression, error) {
@@ -92,6 +93,7 @@ func compileExpression(text string, s scope) (*expression, error) {
 		return nil, err
 	}
 	e := &expression{text: text, uses: usageOf(checked)}
+	e.callsNext = len(ast.MatchDescendants(ast.NavigateAST(checked.NativeRep()), isCallOfNext)) > 0
 	options := []cel.ProgramOption{cel.EvalOptions(cel.OptOptimize)}
 	if len(ast.MatchDescendants(ast.NavigateAST(checked.NativeRep()), canBeCostly)) > 0 {
 		options = append(options, cel.CostLimit(costLimit))

@@ -71,6 +71,13 @@ func Compile(source Source) (app *App, err error) {
 		if app.stamps[op], err = compileNamed(stamps, stampScopes[op], app.stamping); err != nil {
 			return nil, fmt.Errorf("stamp: %w", err)
 		}
+		// NumbersIn needs these.
+		for field, e := range app.stamps[op] {
+			if e.callsNext {
+				app.projected[field] = true
+				maps.Copy(app.projected, e.uses["doc"])
+			}
+		}
 	}
 	if app.subsets, err = compileNamed(source.Subsets, subsetScope, app.reading); err != nil {
 		return nil, fmt.Errorf("subsets: %w", err)

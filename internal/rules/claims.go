@@ -96,7 +96,6 @@ func (d *draft) claimAll(w *Writer, proposals []*proposal, lasting time.Duration
 			held[c.ID] = c.Rev
 		}
 	}
-	highest := map[string]int64{}
 	for _, p := range proposals {
 		waiting := d.index.WaitingPush(w.key, p.ID)
 		// Two who store the very same revision do no harm.
@@ -114,69 +113,10 @@ func (d *draft) claimAll(w *Writer, proposals []*proposal, lasting time.Duration
 		p.hint.token = c.Token
 		d.hints[p.ID] = p.hint
 		for _, n := range p.numbers {
-			highest[n.Key] = max(highest[n.Key], n.Value)
+			d.raiseCounter(n.Key, n.Value)
 		}
 		if waiting != nil && !w.releasing && slices.Contains(p.History, waiting.Rev) {
 			d.entries = append(d.entries, index.Entry{Waiting: &index.Waiting{Key: waiting.Key, ID: p.ID}})
-		}
-	}
-	for key, value := range highest {
-		for _, e := range d.entries {
-			if e.Counter != nil && e.Counter.Key == key {
-				value = max(value, e.Counter.Value)
-			}
-		}
-		d.entries = append(d.entries, index.Entry{Counter: &index.Counter{Key: key, Value: max(value, d.index.Counter(key))}})
-	}
-}
-
-// numbers gives out the numbers of next(key), which count only once they are committed with a claim. The state's lock guards it.
-type numbers struct {
-	// given is the highest that this instance has given out, where that is ahead of the index.
-	given map[string]int64
-	// byOthers is the highest that another instance has committed.
-	byOthers map[string]int64
-}
-
-func (n *numbers) take(x *index.Index, key string) int64 {
-	if n.given == nil {
-		n.given = map[string]int64{}
-	}
-	n.given[key] = max(n.given[key], x.Counter(key)) + 1
-	return n.given[key]
-}
-
-// giveBack keeps numbers that were not used from being skipped, unless later ones have been taken.
-func (n *numbers) giveBack(x *index.Index, unused []index.Counter) {
-	for _, c := range slices.Backward(unused) {
-		if n.given[c.Key] == c.Value {
-			n.given[c.Key]--
-		}
-		if n.given[c.Key] <= x.Counter(c.Key) {
-			delete(n.given, c.Key)
-		}
-	}
-}
-
-func (n *numbers) areFree(taken []index.Counter) bool {
-	return !slices.ContainsFunc(taken, func(c index.Counter) bool { return c.Value <= n.byOthers[c.Key] })
-}
-
-func (n *numbers) noteOthers(entries []index.Entry) {
-	for _, e := range entries {
-		if e.Counter != nil {
-			if n.byOthers == nil {
-				n.byOthers = map[string]int64{}
-			}
-			n.byOthers[e.Counter.Key] = e.Counter.Value
-		}
-	}
-}
-
-func (n *numbers) noteOwn(entries []index.Entry) {
-	for _, e := range entries {
-		if e.Counter != nil && n.given[e.Counter.Key] <= e.Counter.Value {
-			delete(n.given, e.Counter.Key)
 		}
 	}
 }

@@ -39,6 +39,8 @@ type draft struct {
 	// wanted lists the readers that the index must have. entries holds those that need no planning.
 	wanted  []index.Key
 	entries []index.Entry
+	// counters has the Counters of entries by key.
+	counters map[string]*index.Counter
 	// changesHead says that next must be stored even without entries, and rewrite that no replaced entry may stay.
 	changesHead, rewrite bool
 	beginsRecovery       bool
@@ -60,7 +62,7 @@ func (g *Gate) run(ctx context.Context, r *round) error {
 func (g *Gate) newDraft(ctx context.Context) *draft {
 	next := g.head
 	next.Claims = slices.Clone(next.Claims)
-	return &draft{Gate: g, ctx: ctx, next: next, position: g.position, updated: map[string]*index.Document{}}
+	return &draft{Gate: g, ctx: ctx, next: next, position: g.position, updated: map[string]*index.Document{}, counters: map[string]*index.Counter{}}
 }
 
 func (g *Gate) attempt(ctx context.Context, r *round, reads bool) error {
@@ -235,6 +237,7 @@ func (d *draft) gather(reads bool, first *sourcePage) (err error) {
 		} else if now.App != d.inForce.App {
 			return errOvertaken
 		}
+		d.noteStoredNumbers()
 		return d.resolveClaims()
 	}
 }

@@ -528,3 +528,27 @@ func TestRacesThroughTwoInstancesLoseNothingAndLeaveNoConflict(t *testing.T) {
 		race(t, stores[0], stores[1])
 	})
 }
+
+func TestNumbersGoOnAfterThoseThatDocumentsHold(t *testing.T) {
+	t.Parallel()
+	m := startTeam(t, `
+stamp:
+  create:
+    number: 1000 + next(doc.project)
+    code: "doc.project + '-' + string(next('code ' + doc.project))"
+`)
+	next := func(id, project string, number int, code string) {
+		t.Helper()
+		m.put(t, m.ann, id, doc{"project": project})
+		m.assertJob(t, m.ann, id, doc{"project": project, "number": number, "code": code})
+	}
+	next("a", "p", 1001, "p-1")
+	key := m.server.Client().WithToken(strings.TrimSpace(m.server.Store.Run(t, "apikey", "create", "--name", "office", "--permission", "DATA_READ,DATA_WRITE").Want(0).Stdout))
+	m.put(t, key, "odd", doc{"project": "p", "number": 1e30, "code": "other-50"})
+	m.put(t, key, "imported", doc{"project": "p", "number": 1070, "code": "p-8"})
+	next("b", "p", 1071, "p-9")
+	next("c", "q", 1001, "q-1")
+
+	m.root.Delete(t, "/__couchdb/"+url.PathEscape(m.userDatabases(t, "index")[0])).Want(200)
+	next("d", "p", 1072, "p-10")
+}
