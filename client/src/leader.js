@@ -134,7 +134,8 @@ export class Leader {
    * @param {Address} address
    * @param {boolean} forbidden
    */
-  async #prepare({ tenant }, forbidden) {
+  async #prepare(address, forbidden) {
+    const { tenant } = address;
     const teams = this.#context.storage.open(TEAMS);
     if (!hasSafeSequences(teams)) {
       const message = "PouchDB's indexeddb adapter loses edits when two tabs are open, so it is not synced. Use the default adapter";
@@ -142,6 +143,7 @@ export class Leader {
     }
     if (!tenant) return;
     const team = await teams.get(tenant).catch(unlessMissing);
+    if (forbidden && !team) await this.#lost.noteForbidden(address);
     if (forbidden || (team && !team.userIds)) await this.#check(TEAMS);
   }
 }

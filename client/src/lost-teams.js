@@ -1,6 +1,7 @@
 // Destroys the local data of teams that the user has lost, once the app has had its unsynced edits.
 import { TEAMS } from './address.js';
 import { childOf, randomId } from './async.js';
+import { readCheckpoint } from './checkpoint.js';
 import { unsyncedDocuments } from './push.js';
 /** @import { Address, Context, Unsynced } from './types.js' */
 
@@ -8,6 +9,8 @@ import { unsyncedDocuments } from './push.js';
 const MAX_HANDOVERS = 3;
 
 export class LostTeams {
+  /** @type {Set<string>} The tenants that gave this device documents, and later a 403. */
+  #shut = new Set();
   /** @type {Set<string | undefined>} The tenants whose databases must not sync just now. */
   #leaving = new Set();
   /** @type {Set<string>} The tenants whose edits no listener took. They are offered again at the next start. */
@@ -33,6 +36,15 @@ export class LostTeams {
   }
 
   /**
+   * A team that is lost before its own document has arrived leaves no deletion to pull.
+   * @param {Address} address
+   */
+  async noteForbidden(address) {
+    const { pull } = await readCheckpoint(this.#context.storage.open(address));
+    if (pull && address.tenant) this.#shut.add(address.tenant);
+  }
+
+  /**
    * A 403 is not enough to destroy data on: a firewall or a suspension gives one too. Nor is a deleted team
    * document, which may be the app's own and yet be refused. So both that and the server's list must agree.
    * @returns {Promise<void>} Resolves once the syncs of lost teams are told to stop.
@@ -41,7 +53,7 @@ export class LostTeams {
     const { storage, http } = this.#context;
     const stored = await storage.list();
     const { rows } = await storage.open(TEAMS).allDocs({ keys: [...new Set(stored.flatMap(({ tenant }) => tenant ?? []))] });
-    const deleted = rows.filter((row) => 'value' in row && row.value.deleted).map((row) => row.key);
+    const deleted = rows.filter((row) => ('value' in row ? row.value.deleted : this.#shut.has(row.key))).map((row) => row.key);
     if (!deleted.length) return;
     /** @type {{ _id: string }[]} */
     const teams = await http.json('/__tenants', { signal: this.#signal });

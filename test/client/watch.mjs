@@ -78,6 +78,20 @@ await scenario("a lost team's watch ends empty", async () => {
   await gate.close();
 });
 
+await scenario('a team is lost although its own document never arrived', async () => {
+  const [owner, member] = [await rest('owner'), await rest('visitor')];
+  const tenant = await teamOf(owner, member);
+  await owner('PUT', `/t/${tenant}/jobs/a`, {});
+  network.intercept = ({ path }) => (path.startsWith('/__tenants/_') ? failure(503, 'service_unavailable') : undefined);
+  const gate = device('visitor');
+  const all = watched(gate.database('jobs', { tenant }), {});
+  await all.shows('a');
+  await member('DELETE', `/__tenants/${tenant}/members/me`);
+  network.intercept = undefined;
+  await all.shows();
+  await gate.close();
+});
+
 await scenario('a large push is compressed, overlaps its requests, and loses nothing to a failure', async () => {
   const gate = device('pusher');
   gate.pause();
