@@ -19,7 +19,7 @@ const (
 	// seenWriteInterval is how often an instance stores what it has noted.
 	seenWriteInterval = time.Minute
 	// seenShutdownTimeout bounds the last such write.
-	seenShutdownTimeout = time.Second
+	seenShutdownTimeout = 5 * time.Second
 	// maxSeenNotes bounds each map of seenNotes. Past it, a request goes unrecorded.
 	maxSeenNotes = 200_000
 )

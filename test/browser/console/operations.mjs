@@ -37,7 +37,8 @@ const { key: deviceKey } = await api('POST', '/__users/me/device-keys', token, {
 await api('GET', '/__tenants', deviceKey);
 await api('PUT', '/notes/unpulled', token, {});
 const tenant = (await api('GET', '/__users/me', token)).personalTenantId;
-const report = { id: 'phone', name: MARKUP, tenant, database: 'notes', waiting: 2, failing: true, error: MARKUP + 'x'.repeat(200), errorAt: Date.now() };
+const pulled = parseInt((await api('GET', '/notes/', token)).update_seq) - 1;
+const report = { id: 'phone', name: MARKUP, tenant, database: 'notes', pulled, waiting: 2, failing: true, error: MARKUP + 'x'.repeat(200), errorAt: Date.now() };
 await call('GET', `${input.url}/notes/_local/phone`, { token, headers: { 'X-Couchgate-Device': encodeURIComponent(JSON.stringify(report)) }, want: 404 });
 await until('the visit is noted', async () => (await api('GET', `/api/v1/admin/users/${user}`, admin)).data.lastSeenAt);
 await page.reload();
