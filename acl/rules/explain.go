@@ -17,6 +17,8 @@ import (
 type Explanation struct {
 	Operation Operation `json:"operation"`
 	Allowed   bool      `json:"allowed"`
+	// Deleted says that the document was judged as it last was.
+	Deleted bool `json:"deleted,omitempty"`
 	// Require is the expression that did not hold, or else all of the rule. It is empty if there is no rule.
 	Require string `json:"require,omitempty"`
 	Line    int    `json:"line,omitempty"`
@@ -39,6 +41,26 @@ type Lookup struct {
 	ID       string          `json:"id"`
 	Exists   bool            `json:"exists"`
 	Answer   json.RawMessage `json:"answer"`
+	// Why explains a readable that is false.
+	Why *Explanation `json:"why,omitempty"`
+}
+
+// ExplainReading applies the read rule, and follows each readable that is false to the document that decided it.
+func (j *Judge) ExplainReading(doc string, docs Documents) Explanation {
+	return j.explainReading(doc, docs, map[string]bool{})
+}
+
+func (j *Judge) explainReading(doc string, docs Documents, followed map[string]bool) Explanation {
+	x := j.Explain(Read, "", doc, time.Time{}, docs)
+	for i, l := range x.Lookups {
+		if l.Function == functionNames[askReadable] && l.Exists && string(l.Answer) == "false" && !followed[l.ID] && len(followed) < MaxLookups {
+			followed[l.ID] = true
+			other, _ := docs.Get(l.ID)
+			why := j.explainReading(other, docs, followed)
+			x.Lookups[i].Why = &why
+		}
+	}
+	return x
 }
 
 // Explain applies the rule of one operation. For Read, the document is doc.
@@ -108,6 +130,9 @@ func (x Explanation) String() string {
 		verdict += fmt.Sprintf(", line %d", x.Line)
 	}
 	lines := []string{verdict + ": " + strings.ReplaceAll(x.Require, "\n", " ")}
+	if x.Deleted {
+		lines = append(lines, "  the document is deleted, so this is about its last version")
+	}
 	if x.Failure != "" {
 		lines = append(lines, fmt.Sprintf("  the expression failed: %q", x.Failure))
 	}
@@ -120,6 +145,9 @@ func (x Explanation) String() string {
 			answer = "finds no document"
 		}
 		lines = append(lines, fmt.Sprintf("  %s(%q) %s", lookup.Function, lookup.ID, answer))
+		if lookup.Why != nil {
+			lines = append(lines, "    "+strings.ReplaceAll(lookup.Why.String(), "\n", "\n    "))
+		}
 	}
 	return strings.Join(lines, "\n")
 }

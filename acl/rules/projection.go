@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/tidwall/gjson"
 
@@ -116,4 +117,34 @@ func (j *Judge) ReadFingerprint() string {
 		}
 	}
 	return hex.EncodeToString(sum.Sum(nil)[:16])
+}
+
+// Projecting returns an App without rules whose Project keeps these fields.
+func Projecting(fields []string) *App {
+	app := &App{projected: fieldSet{}}
+	for _, field := range fields {
+		app.projected[field] = true
+	}
+	return app
+}
+
+// Fields lists, sorted, the fields of documents that any part of the rules uses, but for the stamped ones and CouchDB's own.
+func (a *App) Fields() []string {
+	all := usage{}
+	all.include(a.reading)
+	all.include(a.stamping)
+	for _, rule := range a.rules {
+		all.include(rule.uses)
+	}
+	for path := range a.source.Merge {
+		field, _, _ := strings.Cut(path, ".")
+		all.add("doc", field)
+	}
+	fields := fieldSet{}
+	for _, variable := range []string{"doc", "old", getFunction} {
+		maps.Copy(fields, all[variable])
+	}
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(fields)), func(field string) bool {
+		return field == wholeVariable || strings.HasPrefix(field, "_") || a.isStamped(field)
+	})
 }

@@ -20,10 +20,11 @@ type explainRulesCommand struct {
 
 func (c *explainRulesCommand) Run(ctx context.Context, out terminal) error {
 	return withGates(ctx, c.Store, out, func(b *deployment.Backend, gates *rules.Service) error {
-		tenant, err := b.Registry.ResolveTenant(ctx, c.Tenant)
+		found, err := findTenant(ctx, b, c.Tenant)
 		if err != nil {
 			return err
 		}
+		tenant := found.ID
 		user, err := b.Registry.ResolveUser(ctx, c.User)
 		if err != nil {
 			return err

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 
 	eval "couchgate/acl/rules"
@@ -18,7 +19,7 @@ type pushRulesCommand struct {
 	config.Store `embed:""`
 
 	Dir string `arg:"" help:"The folder that serve gets as --rules."`
-	Yes bool   `help:"Go on although members would lose documents."`
+	Yes bool   `help:"Go on although members would lose documents, or a field looks like a typo."`
 }
 
 func (c *pushRulesCommand) Run(ctx context.Context, out terminal) error {
@@ -36,11 +37,13 @@ func (c *pushRulesCommand) Run(ctx context.Context, out terminal) error {
 		if err != nil {
 			return err
 		}
-		lost, err := previewRules(ctx, b, gates, changed, out)
+		lost, typos, err := previewRules(ctx, b, gates, changed, out)
 		if err != nil {
 			return err
 		} else if lost > 0 && !c.Yes {
 			return errors.New("members would lose documents, so nothing was changed; if that is meant, add --yes")
+		} else if typos && !c.Yes {
+			return errors.New("a field's name may be a typo, so nothing was changed; if it is meant, add --yes")
 		}
 		if err := b.Registry.ForceRules(ctx, sources); err != nil {
 			return err
@@ -50,27 +53,49 @@ func (c *pushRulesCommand) Run(ctx context.Context, out terminal) error {
 	})
 }
 
+// change is an app's next rules.
+type change struct {
+	next *eval.App
+	// absent has the fields that only the next rules use, until a document is found that has them.
+	absent       []string
+	hasDocuments bool
+}
+
+func newChange(before, after eval.Source) (*change, error) {
+	next, err := eval.Compile(after)
+	if err != nil {
+		return nil, err
+	}
+	old, err := eval.Compile(before)
+	if err != nil {
+		return nil, err
+	}
+	known := old.Fields()
+	return &change{next: next, absent: slices.DeleteFunc(next.Fields(), func(field string) bool { return slices.Contains(known, field) })}, nil
+}
+
 // changedApps compiles the rules that differ from those in force. An app whose file is gone gets empty ones.
-func changedApps(ctx context.Context, reg *registry.Registry, sources map[string]eval.Source) (map[string]*eval.App, error) {
+func changedApps(ctx context.Context, reg *registry.Registry, sources map[string]eval.Source) (map[string]*change, error) {
 	published, err := reg.Rules(ctx)
 	if err != nil {
 		return nil, err
 	} else if published == nil {
 		published = new(registry.Rules)
 	}
-	changed := map[string]*eval.App{}
+	changed := map[string]*change{}
 	for _, apps := range []map[string]eval.Source{published.Apps, sources} {
 		for app := range apps {
 			if err == nil && !published.Apps[app].Equal(sources[app]) {
-				changed[app], err = eval.Compile(sources[app])
+				changed[app], err = newChange(published.Apps[app], sources[app])
 			}
 		}
 	}
 	return changed, err
 }
 
-// previewRules prints what the rules would do in each database, and returns how many documents somebody would lose.
-func previewRules(ctx context.Context, b *deployment.Backend, gates *rules.Service, apps map[string]*eval.App, out terminal) (lost int, err error) {
+// previewRules prints what the rules would do in each database, and returns how many documents somebody would lose,
+// and whether the rules newly use a field that no document has.
+func previewRules(ctx context.Context, b *deployment.Backend, gates *rules.Service, apps map[string]*change, out terminal) (lost int, typos bool, err error) {
 	var gained, failing int
 	err = b.Registry.EachTenant(ctx, func(tenant *registry.Tenant) error {
 		if len(apps) == 0 || tenant.Deleted() {
@@ -78,10 +103,16 @@ func previewRules(ctx context.Context, b *deployment.Backend, gates *rules.Servi
 		}
 		names, err := b.Couch.TenantDatabases(ctx, tenant.ID)
 		for _, app := range slices.DeleteFunc(names, func(name string) bool { return apps[name] == nil }) {
-			p, err := gates.Gate(rules.Database{Tenant: tenant.ID, App: app}).Preview(ctx, apps[app])
+			gate, c := gates.Gate(rules.Database{Tenant: tenant.ID, App: app}), apps[app]
+			p, err := gate.Preview(ctx, c.next)
 			if err != nil {
 				return fmt.Errorf("%s of %s: %w", app, tenant.ID, err)
 			}
+			absent, hasDocuments, err := gate.AbsentFields(ctx, c.absent)
+			if err != nil {
+				return fmt.Errorf("%s of %s: %w", app, tenant.ID, err)
+			}
+			c.absent, c.hasDocuments = absent, c.hasDocuments || hasDocuments
 			if gained, lost, failing = gained+p.Gained, lost+p.Lost, failing+p.Failing; p.Gained+p.Lost+p.Failing > 0 {
 				fmt.Fprintf(out.stdout, "%q, %s: %d gained, %d lost (members who lose any: %d), %d failing\n", tenant.ID, app, p.Gained, p.Lost, p.Losers, p.Failing)
 			}
@@ -91,8 +122,15 @@ func previewRules(ctx context.Context, b *deployment.Backend, gates *rules.Servi
 		}
 		return err
 	})
-	if err == nil {
-		fmt.Fprintf(out.stdout, "Documents that a member would gain: %d. That a member would lose: %d. On which an expression fails: %d.\n", gained, lost, failing)
+	if err != nil {
+		return 0, false, err
 	}
-	return lost, err
+	for _, app := range slices.Sorted(maps.Keys(apps)) {
+		if c := apps[app]; c.hasDocuments && len(c.absent) > 0 {
+			typos = true
+			fmt.Fprintf(out.stdout, "%s: no document has these fields, which the rules newly use: %q\n", app, c.absent)
+		}
+	}
+	fmt.Fprintf(out.stdout, "Documents that a member would gain: %d. That a member would lose: %d. On which an expression fails: %d.\n", gained, lost, failing)
+	return lost, typos, nil
 }

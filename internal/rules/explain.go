@@ -3,7 +3,8 @@ package rules
 import (
 	"context"
 	"slices"
-	"time"
+
+	"github.com/tidwall/gjson"
 
 	eval "couchgate/acl/rules"
 	"couchgate/internal/ident"
@@ -29,7 +30,8 @@ func (s *Service) Explain(ctx context.Context, db Database, user ident.UserID, i
 	var winner index.Leaf
 	err = reader.view(func(v index.View) {
 		if winner = g.index.Document(id).Winner(); winner.Values != "" {
-			explanation = inForce.App.For(v.Subject).Explain(eval.Read, "", winner.Values, time.Time{}, v)
+			explanation = inForce.App.For(v.Subject).ExplainReading(winner.Values, v)
+			explanation.Deleted = winner.Deleted
 		}
 	})
 	if err == nil && winner.Values == "" {
@@ -98,6 +100,24 @@ func (g *Gate) Preview(ctx context.Context, next *eval.App) (preview Preview, er
 	}
 	preview.Gained, preview.Lost = len(gained), len(lost)
 	return preview, ctx.Err()
+}
+
+// AbsentFields returns those of the fields that no live document has, and whether there is any document.
+func (g *Gate) AbsentFields(ctx context.Context, fields []string) (absent []string, hasDocuments bool, err error) {
+	absent = slices.Clone(fields)
+	app := eval.Projecting(fields)
+	for page := (&sourcePage{more: true}); page.more && len(absent) > 0; {
+		if page, err = g.readPage(ctx, page.seq, app, true); err != nil {
+			return nil, false, transfer.PublicError(err)
+		}
+		for _, row := range page.rows {
+			if i := slices.Index(row.known, true); i >= 0 && !row.leaves[i].Deleted && !leaves.IsDesign(row.id) {
+				has := gjson.Parse(row.leaves[i].Values).Map()
+				absent, hasDocuments = slices.DeleteFunc(absent, func(field string) bool { return has[field].Exists() }), true
+			}
+		}
+	}
+	return absent, hasDocuments, nil
 }
 
 // scratchIndex has the live winners of the source under some rules, with every member as a reader.

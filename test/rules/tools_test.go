@@ -50,6 +50,7 @@ func TestTheRecipeForPrivateProjects(t *testing.T) {
 
 	setMembers(true, "user_ann", "user_bob")
 	m.bob.Put(t, m.db+"/i3", doc{"type": "issue", "project": "p"}).Want(403)
+	m.ann.Put(t, m.db+"/i?rev="+m.revOf(t, m.ann, "i"), doc{"type": "issue", "project": "p"}).Want(403)
 
 	t.Log("nobody takes over a deleted project")
 	m.ann.Delete(t, m.db+"/own?rev="+m.ann.Get(t, m.db+"/own").String("_rev")).Want(200)
@@ -82,7 +83,7 @@ func TestRulesAreExplainedPreviewedAndCounted(t *testing.T) {
 		return store.Run(t, "rules", "explain", "--tenant", m.id, "--user", user, "--app", "jobs", "--doc", id)
 	}
 	why := explain("bob", "c").Want(0).Stdout
-	for _, part := range []string{"denied by read, line 1", `doc.issue is "i"`, `readable("i") is false`} {
+	for _, part := range []string{"denied by read, line 1", `doc.issue is "i"`, `readable("i") is false`, `readable("p") is false`, `doc.members is ["user_ann"]`} {
 		assert.Contains(t, why, part)
 	}
 	assert.Contains(t, explain("ann", "c").Want(0).Stdout, "allowed by read")
@@ -99,6 +100,10 @@ func TestRulesAreExplainedPreviewedAndCounted(t *testing.T) {
 	assert.Contains(t, preview.Stdout, `line 2 fails: "no such key: membres"`)
 	assert.Contains(t, preview.Stderr, "--yes")
 	assert.Equal(t, []string{"c", "i", "p"}, m.ids(t, m.ann))
+
+	elsewhere := "read: true\ndelete: old.auther == user.id\nmerge: {membres: set}\nsubsets: {open: doc.stauts == 'open' && doc.type == 'issue'}\n"
+	preview = store.Run(t, "rules", "push", folderWith(t, "jobs.yaml", elsewhere)).Want(1)
+	assert.Contains(t, preview.Stdout, `jobs: no document has these fields, which the rules newly use: ["auther" "membres" "stauts"]`)
 
 	store.Run(t, "rules", "push", typo, "--yes").Want(0)
 	harness.Until(t, "the rules are in force", func() bool { return len(m.ids(t, m.ann)) == 1 })
