@@ -273,6 +273,7 @@ await scenario('storage is asked to last, and the gate closes if it is cleared',
   const tab = await newDevice();
   await tab.addInitScript(() => (navigator.storage.persist = async () => (globalThis.askedToPersist = true)));
   await synced(await signIn(tab, 'cleared'));
+  await tab.evaluate(() => Promise.all([gate.teams.synced(), gate.profile.synced()]));
   assert.equal(await tab.evaluate(() => globalThis.askedToPersist), true);
   await (await tab.context().newCDPSession(tab)).send('Storage.clearDataForOrigin', { origin: input.page, storageTypes: 'indexeddb' });
   await user('PUT', '/jobs/a', {});
