@@ -71,8 +71,13 @@ function drawNotices() {
 
 /** @param {Client.Refusal} refusal */
 async function onRefused({ tenant, id, reason, doc }) {
-  keepNotice(`That change was refused: ${reason}.${doc.text ? ` Your version was “${doc.text}”.` : ''}`);
-  await lists.get(tenant ?? '')?.revert(id);
+  const list = lists.get(tenant ?? '');
+  if (!doc._deleted) keepNotice(`That change was refused: ${reason}.${doc.text ? ` Your version was “${doc.text}”.` : ''}`);
+  await list?.revert(id);
+  if (!doc._deleted) return;
+  // A deletion has no text, so the item is named once it is back.
+  const item = await list?.local.get(id).catch(() => undefined);
+  keepNotice(`Deleting ${item ? `“${item.text}”` : 'an item'} was refused: ${reason}.`);
 }
 
 /** @param {Client.Unsynced} lost The team's items are erased from the device once this returns. */

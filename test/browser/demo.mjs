@@ -182,7 +182,16 @@ await shows(owner.locator('.versions:visible button'), ['Restore “Map”, done
 await fitsPhone(owner);
 await screenshot(owner, 'history');
 await button(owner, 'Restore “Map”, done').dblclick();
+
+// Removing an item that has changed meanwhile is refused, and the notice names it.
+await mate.getByLabel('Work offline').check();
 await press(mate, 'Remove Gas');
+await edit(owner, 'Gas', 'Petrol');
+await until('the new text is on the server', async () => (await itemsOnServer()).some(({ text }) => text === 'Petrol'));
+await mate.getByLabel('Work offline').uncheck();
+await mate.locator('#notices p:visible').getByText('Deleting “Petrol” was refused').waitFor();
+await dismiss(mate);
+await press(mate, 'Remove Petrol');
 for (const page of [owner, mate]) {
   await items(page, ['Tent', MARKUP, 'Map', 'Stove']);
   await ticked(page, ['Tent', 'Map']);
