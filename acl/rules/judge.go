@@ -72,9 +72,6 @@ type Denial struct {
 	Missing []string
 }
 
-// UsesDigests reports whether a verdict can depend on whether an attachment's content has changed.
-func (j *Judge) UsesDigests() bool { return j.app.rules[Update].uses["changed"] != nil }
-
 // Reach decides whether the subject may try to change a document at all, given its winning
 // revision, or "" if there is none. Nil allows. After a denial, nothing more may be told of the document.
 func (j *Judge) Reach(old string, docs Documents) *Denial {

@@ -122,9 +122,6 @@ func (a *App) KeepsHistoryFor() time.Duration {
 	return *a.source.History
 }
 
-// HasReadRule reports whether the app has a read rule.
-func (a *App) HasReadRule() bool { return len(a.source.Read) > 0 }
-
 // ReadLooksUp reports whether the read rule or a subset uses get, exists or readable.
 func (a *App) ReadLooksUp() bool { return a.reading[evaluationVariable] != nil }
 

@@ -105,19 +105,34 @@ func (g *Gate) Preview(ctx context.Context, next *eval.App) (preview Preview, er
 // AbsentFields returns those of the fields that no live document has, and whether there is any document.
 func (g *Gate) AbsentFields(ctx context.Context, fields []string) (absent []string, hasDocuments bool, err error) {
 	absent = slices.Clone(fields)
-	app := eval.Projecting(fields)
-	for page := (&sourcePage{more: true}); page.more && len(absent) > 0; {
+	if len(absent) == 0 {
+		return absent, false, nil
+	}
+	err = g.eachLiveWinner(ctx, eval.Projecting(fields), func(doc *index.Document) bool {
+		has := gjson.Parse(doc.Winner().Values).Map()
+		absent, hasDocuments = slices.DeleteFunc(absent, func(field string) bool { return has[field].Exists() }), true
+		return len(absent) > 0
+	})
+	if err != nil {
+		return nil, false, transfer.PublicError(err)
+	}
+	return absent, hasDocuments, nil
+}
+
+// eachLiveWinner reads the source's live documents as app projects them, design documents aside, until visit returns false.
+func (g *Gate) eachLiveWinner(ctx context.Context, app *eval.App, visit func(*index.Document) bool) (err error) {
+	for page := (&sourcePage{more: true}); page.more; {
 		if page, err = g.readPage(ctx, page.seq, app, true); err != nil {
-			return nil, false, transfer.PublicError(err)
+			return err
 		}
 		for _, row := range page.rows {
-			if i := slices.Index(row.known, true); i >= 0 && !row.leaves[i].Deleted && !leaves.IsDesign(row.id) {
-				has := gjson.Parse(row.leaves[i].Values).Map()
-				absent, hasDocuments = slices.DeleteFunc(absent, func(field string) bool { return has[field].Exists() }), true
+			i := slices.Index(row.known, true)
+			if i >= 0 && !row.leaves[i].Deleted && !leaves.IsDesign(row.id) && !visit(&index.Document{ID: row.id, Leaves: row.leaves[i : i+1]}) {
+				return nil
 			}
 		}
 	}
-	return absent, hasDocuments, nil
+	return nil
 }
 
 // scratchIndex has the live winners of the source under some rules, with every member as a reader.
@@ -136,15 +151,12 @@ func (g *Gate) scratchIndex(ctx context.Context, app *eval.App) (x *index.Index,
 		members = append(members, index.Key{User: member.User})
 		entries = append(entries, index.Entry{Reader: &index.Reader{Key: members[i], Number: int32(i + 1), Subject: subject}})
 	}
-	for page := (&sourcePage{more: true}); page.more; {
-		if page, err = g.readPage(ctx, page.seq, app, true); err != nil {
-			return nil, nil, err
-		}
-		for _, row := range page.rows {
-			if i := slices.Index(row.known, true); i >= 0 && !row.leaves[i].Deleted && !leaves.IsDesign(row.id) {
-				entries = append(entries, index.Entry{Document: &index.Document{ID: row.id, Leaves: row.leaves[i : i+1]}})
-			}
-		}
+	err = g.eachLiveWinner(ctx, app, func(doc *index.Document) bool {
+		entries = append(entries, index.Entry{Document: doc})
+		return true
+	})
+	if err != nil {
+		return nil, nil, err
 	}
 	x = index.New(g.signer)
 	return x, members, x.Apply(1, entries)
