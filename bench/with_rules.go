@@ -11,8 +11,8 @@ import (
 	"slices"
 	"time"
 
-	"couchgate/internal/config"
 	"couchgate/internal/registry"
+	"couchgate/internal/rules/rulefile"
 	"couchgate/internal/store/couch"
 )
 
@@ -60,7 +60,7 @@ func (d *benchStore) publish(reg *registry.Registry, files ruleFiles) {
 	for name, text := range files {
 		check(os.WriteFile(filepath.Join(dir, name+".yaml"), []byte(text), 0o600))
 	}
-	check(reg.PublishRules(d.bench.ctx, config.RuleSources(must(config.ReadRules(dir, func(string) bool { return true })))))
+	check(reg.PublishRules(d.bench.ctx, rulefile.Sources(must(rulefile.Read(dir, func(string) bool { return true })))))
 }
 
 // startAnyApp runs an instance whose tenants have a database of any name.

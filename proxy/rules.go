@@ -11,11 +11,11 @@ import (
 	"strings"
 
 	"couchgate/acl"
-	"couchgate/internal/config"
 	"couchgate/internal/ident"
 	"couchgate/internal/protocol/apierr"
 	"couchgate/internal/rules"
 	"couchgate/internal/rules/index"
+	"couchgate/internal/rules/rulefile"
 	"couchgate/internal/store/couch"
 	"couchgate/internal/store/transfer"
 )
@@ -55,11 +55,11 @@ func (p *Proxy) publishRules(ctx context.Context) error {
 		}
 		return err
 	}
-	files, err := config.ReadRules(p.opts.Rules, p.catalog.TenantsHave)
+	files, err := rulefile.Read(p.opts.Rules, p.catalog.TenantsHave)
 	if err != nil {
 		return fmt.Errorf("--rules: %w", err)
 	}
-	return p.opts.Registry.PublishRules(ctx, config.RuleSources(files))
+	return p.opts.Registry.PublishRules(ctx, rulefile.Sources(files))
 }
 
 // gatedRequest is a request to a database whose app has rules.

@@ -10,9 +10,9 @@ import (
 	"strings"
 
 	eval "couchgate/acl/rules"
-	"couchgate/internal/config"
 	"couchgate/internal/protocol/dbname"
 	"couchgate/internal/registry"
+	"couchgate/internal/rules/rulefile"
 	"couchgate/internal/store/transfer"
 )
 
@@ -21,11 +21,11 @@ func (c *importCommand) readRules() error {
 	if c.Rules == "" {
 		return nil
 	}
-	files, err := config.ReadRules(c.Rules, dbname.Legal)
+	files, err := rulefile.Read(c.Rules, dbname.Legal)
 	if err != nil {
 		return fmt.Errorf("--rules: %w", err)
 	}
-	c.givenRules = config.RuleSources(files)
+	c.givenRules = rulefile.Sources(files)
 	return nil
 }
 

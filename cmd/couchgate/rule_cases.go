@@ -9,7 +9,7 @@ import (
 
 	"couchgate/acl/rules"
 	"couchgate/acl/rules/merge"
-	"couchgate/internal/config"
+	"couchgate/internal/rules/rulefile"
 )
 
 // caseOutcome is what happens to a case. lines say what decided it.
@@ -20,7 +20,7 @@ type caseOutcome struct {
 }
 
 // runRuleCase prints a case's outcome with what decided it, and reports whether that is as expected.
-func runRuleCase(out io.Writer, file config.RulesFile, app *rules.App, test config.RuleCase) bool {
+func runRuleCase(out io.Writer, file rulefile.File, app *rules.App, test rulefile.Case) bool {
 	outcome := decideCase(app, test)
 	var mismatch string
 	switch denial := outcome.denial; {
@@ -45,7 +45,7 @@ func runRuleCase(out io.Writer, file config.RulesFile, app *rules.App, test conf
 }
 
 // decideCase takes the server's steps: the right to write, merging, stamps, and then the rule.
-func decideCase(app *rules.App, test config.RuleCase) (o caseOutcome) {
+func decideCase(app *rules.App, test rulefile.Case) (o caseOutcome) {
 	judge := app.For(test.Subject)
 	docs := &caseDocuments{app: app, judge: judge, byID: test.Documents, judging: map[string]bool{}}
 	decided := func(denial *rules.Denial) caseOutcome {

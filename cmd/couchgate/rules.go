@@ -5,8 +5,8 @@ import (
 	"fmt"
 
 	"couchgate/acl/rules"
-	"couchgate/internal/config"
 	"couchgate/internal/protocol/dbname"
+	"couchgate/internal/rules/rulefile"
 )
 
 type rulesCommand struct {
@@ -21,7 +21,7 @@ type testRulesCommand struct {
 }
 
 func (c *testRulesCommand) Run(out terminal) error {
-	files, err := config.ReadRules(c.Dir, dbname.Legal)
+	files, err := rulefile.Read(c.Dir, dbname.Legal)
 	if err != nil {
 		return err
 	}
@@ -34,7 +34,7 @@ func (c *testRulesCommand) Run(out terminal) error {
 			fmt.Fprintf(out.stdout, "%s is well-formed, and has no %s.test.yaml\n", file.Path, file.App)
 			continue
 		}
-		cases, err := config.ReadRuleCases(file.CasesPath)
+		cases, err := rulefile.ReadCases(file.CasesPath)
 		if err != nil {
 			return err
 		}

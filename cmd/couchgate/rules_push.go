@@ -13,6 +13,7 @@ import (
 	"couchgate/internal/protocol/dbname"
 	"couchgate/internal/registry"
 	"couchgate/internal/rules"
+	"couchgate/internal/rules/rulefile"
 )
 
 type pushRulesCommand struct {
@@ -23,7 +24,7 @@ type pushRulesCommand struct {
 }
 
 func (c *pushRulesCommand) Run(ctx context.Context, out terminal) error {
-	files, err := config.ReadRules(c.Dir, dbname.Legal)
+	files, err := rulefile.Read(c.Dir, dbname.Legal)
 	if err != nil {
 		return err
 	}
@@ -32,7 +33,7 @@ func (c *pushRulesCommand) Run(ctx context.Context, out terminal) error {
 		return fmt.Errorf("%s holds no <app>.yaml", c.Dir)
 	}
 	return withGates(ctx, c.Store, out, func(b *deployment.Backend, gates *rules.Service) error {
-		sources := config.RuleSources(files)
+		sources := rulefile.Sources(files)
 		changed, err := changedApps(ctx, b.Registry, sources)
 		if err != nil {
 			return err

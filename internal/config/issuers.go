@@ -6,6 +6,8 @@ import (
 	"slices"
 
 	"go.yaml.in/yaml/v3"
+
+	"couchgate/internal/config/yamlfile"
 )
 
 // gatherIssuers lists the provider of --issuer and those of the file. It checks
@@ -33,20 +35,20 @@ func (c *Serve) gatherIssuers(from *sources) error {
 	}
 
 	list := from.file.entries["issuers"]
-	if isNull(list.value) {
+	if yamlfile.IsNull(list.Value) {
 		return nil
 	}
-	if list.value.Kind != yaml.SequenceNode {
-		return fmt.Errorf(`%s: expected a list, with "- name: …" beginning each issuer`, from.file.label(list))
+	if list.Value.Kind != yaml.SequenceNode {
+		return fmt.Errorf(`%s: expected a list, with "- name: …" beginning each issuer`, from.file.Label(list))
 	}
-	for _, node := range list.value.Content {
-		issuer, err := from.file.issuer(target(node))
+	for _, node := range list.Value.Content {
+		issuer, err := from.file.issuer(yamlfile.Target(node))
 		if err != nil {
 			return err
 		}
 		c.Issuers = append(c.Issuers, issuer)
 		if err := CheckIssuers(c.Issuers); err != nil {
-			return fmt.Errorf("%s, line %d: %w", from.file.path, node.Line, err)
+			return fmt.Errorf("%s, line %d: %w", from.file.Path, node.Line, err)
 		}
 	}
 	return nil
@@ -62,16 +64,16 @@ func (f *file) issuer(node *yaml.Node) (issuer Issuer, err error) {
 		"audience": &issuer.Audiences, "authorized-party": &issuer.AuthorizedParties, "require-claim": &issuer.RequiredClaims,
 	}
 	keys := slices.Concat(slices.Sorted(maps.Keys(singles)), slices.Sorted(maps.Keys(lists)))
-	entries, err := f.mapping(node, keys)
+	entries, err := f.Mapping(node, keys)
 	if err != nil {
 		return issuer, err
 	}
 	for _, key := range keys {
 		list, isList := lists[key]
-		text, err := entries[key].text(isList, false)
+		text, err := entries[key].Text(isList, false)
 		switch {
 		case err != nil:
-			return issuer, fmt.Errorf("%s: %w", f.label(entries[key]), err)
+			return issuer, fmt.Errorf("%s: %w", f.Label(entries[key]), err)
 		case isList:
 			*list = splitList(text, ',')
 		default:

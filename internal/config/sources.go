@@ -117,8 +117,8 @@ func (s *sources) lookUp(flag *kong.Flag, name string) (text string, err error) 
 		if !ok {
 			return "", nil
 		}
-		from = origin{byFile, s.file.label(entry)}
-		if text, err = entry.text(flag.IsSlice() || flag.IsMap(), flag.IsMap()); err != nil {
+		from = origin{byFile, s.file.Label(entry)}
+		if text, err = entry.Text(flag.IsSlice() || flag.IsMap(), flag.IsMap()); err != nil {
 			return "", fmt.Errorf("%s: %w", from.label, err)
 		}
 	}

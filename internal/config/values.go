@@ -35,13 +35,13 @@ func decodeDuration(ctx *kong.DecodeContext, target reflect.Value) error {
 	if err := ctx.Scan.PopValueInto("duration", &text); err != nil {
 		return err
 	}
-	duration, err := parseDuration(text)
+	duration, err := ParseDuration(text)
 	target.SetInt(int64(duration))
 	return err
 }
 
-// parseDuration reads Go's durations, and Prometheus's, which have days and weeks.
-func parseDuration(text string) (time.Duration, error) {
+// ParseDuration reads Go's durations, and Prometheus's, which have days and weeks.
+func ParseDuration(text string) (time.Duration, error) {
 	if duration, err := time.ParseDuration(text); err == nil {
 		return duration, nil
 	}

@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"go.yaml.in/yaml/v3"
+
+	"couchgate/internal/config/yamlfile"
 )
 
 const defaultRetryFor = 24 * time.Hour
@@ -48,18 +50,18 @@ func (c *Serve) gatherWebhooks(from *sources) (err error) {
 
 func (f *file) webhooks() (hooks []Webhook, err error) {
 	list := f.entries["webhooks"]
-	if isNull(list.value) {
+	if yamlfile.IsNull(list.Value) {
 		return nil, nil
 	}
-	if list.value.Kind != yaml.SequenceNode {
-		return nil, fmt.Errorf(`%s: expected a list, with "- url: …" beginning each webhook`, f.label(list))
+	if list.Value.Kind != yaml.SequenceNode {
+		return nil, fmt.Errorf(`%s: expected a list, with "- url: …" beginning each webhook`, f.Label(list))
 	}
-	for _, node := range list.value.Content {
-		hook, err := f.webhook(target(node))
+	for _, node := range list.Value.Content {
+		hook, err := f.webhook(yamlfile.Target(node))
 		if err != nil {
 			return nil, err
 		}
-		hook.Origin = fmt.Sprintf("%s, the webhook on line %d", f.path, node.Line)
+		hook.Origin = fmt.Sprintf("%s, the webhook on line %d", f.Path, node.Line)
 		hooks = append(hooks, hook)
 	}
 	return hooks, nil
@@ -69,22 +71,22 @@ func (f *file) webhook(node *yaml.Node) (hook Webhook, err error) {
 	var secrets, types, includeDocs, retryFor string
 	keys := []string{"name", "url", "secret", "app", "when", "types", "include-docs", "retry-for"}
 	values := []*string{&hook.Name, &hook.URL, &secrets, &hook.App, &hook.When, &types, &includeDocs, &retryFor}
-	entries, err := f.mapping(node, keys)
+	entries, err := f.Mapping(node, keys)
 	if err != nil {
 		return hook, err
 	}
 	for i, key := range keys {
-		if *values[i], err = entries[key].text(key == "types" || key == "secret", false); err != nil {
-			return hook, fmt.Errorf("%s: %w", f.label(entries[key]), err)
+		if *values[i], err = entries[key].Text(key == "types" || key == "secret", false); err != nil {
+			return hook, fmt.Errorf("%s: %w", f.Label(entries[key]), err)
 		}
 	}
 	hook.Secrets, hook.Types, hook.RetryFor = splitList(secrets, ','), splitList(types, ','), defaultRetryFor
-	if includeDocs != "" && entries["include-docs"].value.Decode(&hook.IncludeDocs) != nil {
-		return hook, fmt.Errorf("%s: expected true or false", f.label(entries["include-docs"]))
+	if includeDocs != "" && entries["include-docs"].Value.Decode(&hook.IncludeDocs) != nil {
+		return hook, fmt.Errorf("%s: expected true or false", f.Label(entries["include-docs"]))
 	}
 	if retryFor != "" {
-		if hook.RetryFor, err = parseDuration(retryFor); err != nil || hook.RetryFor < 0 {
-			return hook, fmt.Errorf("%s: expected a time such as 24h", f.label(entries["retry-for"]))
+		if hook.RetryFor, err = ParseDuration(retryFor); err != nil || hook.RetryFor < 0 {
+			return hook, fmt.Errorf("%s: expected a time such as 24h", f.Label(entries["retry-for"]))
 		}
 	}
 	return hook, nil

@@ -8,6 +8,7 @@ import (
 	"couchgate/acl/rules"
 	"couchgate/examples"
 	"couchgate/internal/config"
+	"couchgate/internal/rules/rulefile"
 )
 
 // demoApp is the demo's folder, and the database that it prefers.
@@ -46,7 +47,7 @@ func demoRules(settings config.Serve) map[string]func() (*rules.App, error) {
 		if err != nil {
 			return nil, err
 		}
-		source, err := config.ParseRules(path, text)
+		source, err := rulefile.Parse(path, text)
 		if err != nil {
 			return nil, err
 		}

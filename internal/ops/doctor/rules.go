@@ -8,19 +8,19 @@ import (
 	"strings"
 	"time"
 
-	"couchgate/internal/config"
 	"couchgate/internal/registry"
 	"couchgate/internal/rules"
+	"couchgate/internal/rules/rulefile"
 	"couchgate/internal/store/couch"
 )
 
 // checkRules checks the files in --rules, and compares them with the rules that the running instances apply.
 func (d *doctor) checkRules(ctx context.Context, reg registryState) {
 	const area = "rules"
-	var files []config.RulesFile
+	var files []rulefile.File
 	if dir := d.settings.Rules; dir != "" {
 		var err error
-		if files, err = config.ReadRules(dir, d.catalog().TenantsHave); err != nil {
+		if files, err = rulefile.Read(dir, d.catalog().TenantsHave); err != nil {
 			d.fail(area, "Correct this; serve would not start.", "%v", err)
 			return
 		}
@@ -33,7 +33,7 @@ func (d *doctor) checkRules(ctx context.Context, reg registryState) {
 	switch {
 	case err != nil:
 		d.fail(area, "Check the store, and run doctor again.", "%v", err)
-	case d.settings.Rules != "" && !inForce.Equal(config.RuleSources(files)):
+	case d.settings.Rules != "" && !inForce.Equal(rulefile.Sources(files)):
 		d.warn(area, "Nothing, if these are the new rules: starting serve puts them in force on every instance. For older ones, run couchgate rules push.",
 			"the files differ from the rules in force")
 	case d.settings.Rules == "" && !inForce.Equal(nil):

@@ -1,4 +1,5 @@
-package config
+// Package rulefile reads an app's rules file, and the test cases beside it.
+package rulefile
 
 import (
 	"bytes"
@@ -17,10 +18,11 @@ import (
 	"couchgate/acl/rules"
 	"couchgate/acl/rules/merge"
 	"couchgate/internal/config/textfile"
+	"couchgate/internal/config/yamlfile"
 )
 
-// RulesFile is an app's file in the folder of --rules.
-type RulesFile struct {
+// File is an app's file in the folder of --rules.
+type File struct {
 	App, Path string
 	Source    rules.Source
 	// CasesPath is the file of test cases beside it, or "".
@@ -30,9 +32,9 @@ type RulesFile struct {
 // casesSuffix ends the name of a file of test cases, before its extension. An app's name has no dot.
 const casesSuffix = ".test"
 
-// ReadRules reads and checks each <app>.yaml in dir. served reports whether tenants can have a database of that name.
+// Read reads and checks each <app>.yaml in dir. served reports whether tenants can have a database of that name.
 // A mistake is an error that names the file and the line, because a rule that is passed over would leave an app open.
-func ReadRules(dir string, served func(app string) bool) ([]RulesFile, error) {
+func Read(dir string, served func(app string) bool) ([]File, error) {
 	byName, others := map[string]string{}, []string{}
 	err := textfile.Walk(dir, func(path, folder string) error {
 		extension := filepath.Ext(path)
@@ -50,7 +52,7 @@ func ReadRules(dir string, served func(app string) bool) ([]RulesFile, error) {
 	if err != nil {
 		return nil, err
 	}
-	var files []RulesFile
+	var files []File
 	for _, name := range slices.Sorted(maps.Keys(byName)) {
 		path := byName[name]
 		if app, isCases := strings.CutSuffix(name, casesSuffix); isCases {
@@ -66,7 +68,7 @@ func ReadRules(dir string, served func(app string) bool) ([]RulesFile, error) {
 		if err != nil {
 			return nil, err
 		}
-		files = append(files, RulesFile{App: name, Path: path, Source: source, CasesPath: byName[name+casesSuffix]})
+		files = append(files, File{App: name, Path: path, Source: source, CasesPath: byName[name+casesSuffix]})
 	}
 	// Notepad saves jobs.yaml as jobs.yaml.txt, and hides the last part.
 	for _, path := range others {
@@ -79,8 +81,8 @@ func ReadRules(dir string, served func(app string) bool) ([]RulesFile, error) {
 	return files, nil
 }
 
-// RuleSources returns the rules of these files by app, leaving out the apps that have none.
-func RuleSources(files []RulesFile) map[string]rules.Source {
+// Sources returns the rules of these files by app, leaving out the apps that have none.
+func Sources(files []File) map[string]rules.Source {
 	apps := map[string]rules.Source{}
 	for _, file := range files {
 		if !file.Source.Equal(rules.Source{}) {
@@ -90,29 +92,11 @@ func RuleSources(files []RulesFile) map[string]rules.Source {
 	return apps
 }
 
-// yamlFile is a parsed file with its text.
-type yamlFile struct {
-	file
-	text []byte
-	top  *yaml.Node
-}
-
-func readYAML(path string) (*yamlFile, error) {
-	text, err := textfile.Read(path)
-	if err != nil {
-		return nil, err
-	}
-	return parseYAML(path, text)
-}
-
-func parseYAML(path string, text []byte) (f *yamlFile, err error) {
-	f = &yamlFile{file: file{path: path}, text: text}
-	f.top, err = f.parse(text)
-	return f, err
-}
+// yamlFile is a rules file, or a file of cases.
+type yamlFile struct{ *yamlfile.File }
 
 func (f *yamlFile) errorAt(node *yaml.Node, key string, problem error) error {
-	return fmt.Errorf("%s: %w", f.label(entry{key: key, line: node.Line}), problem)
+	return fmt.Errorf("%s: %w", f.Label(yamlfile.Entry{Key: key, Line: node.Line}), problem)
 }
 
 func readRulesFile(path string) (rules.Source, error) {
@@ -124,11 +108,11 @@ func readRulesFile(path string) (rules.Source, error) {
 	if len(bytes.TrimSpace(text)) == 0 {
 		return rules.Source{}, fmt.Errorf("%s is empty; if the app is to have no rules, delete the file", path)
 	}
-	return ParseRules(path, text)
+	return Parse(path, text)
 }
 
-// ParseRules checks the text of one rules file. path names it in errors.
-func ParseRules(path string, text []byte) (rules.Source, error) {
+// Parse checks the text of one rules file. path names it in errors.
+func Parse(path string, text []byte) (rules.Source, error) {
 	source, err := parseRules(path, text)
 	if err != nil {
 		return parseRules(path, ruleLine.ReplaceAllFunc(text, quoteExpression))
@@ -161,11 +145,12 @@ func quoteExpression(line []byte) []byte {
 }
 
 func parseRules(path string, text []byte) (source rules.Source, err error) {
-	f, err := parseYAML(path, text)
+	parsed, err := yamlfile.Parse(path, text)
 	if err != nil {
 		return source, fmt.Errorf(`%w; below "read: >-", an expression of several lines needs no quotes, but '*' does`, err)
 	}
-	entries, err := f.mapping(f.top, []string{"read", "create", "update", "delete", "merge", "stamp", "history", "subsets"})
+	f := &yamlFile{parsed}
+	entries, err := f.Mapping(f.Top, []string{"read", "create", "update", "delete", "merge", "stamp", "history", "subsets"})
 	if err != nil {
 		return source, err
 	}
@@ -174,12 +159,12 @@ func parseRules(path string, text []byte) (source rules.Source, err error) {
 		if !given {
 			continue
 		}
-		items := []*yaml.Node{e.value}
-		if e.value.Kind == yaml.SequenceNode && len(e.value.Content) > 0 {
-			items = e.value.Content
+		items := []*yaml.Node{e.Value}
+		if e.Value.Kind == yaml.SequenceNode && len(e.Value.Content) > 0 {
+			items = e.Value.Content
 		}
 		for _, item := range items {
-			requirement, err := f.requirement(op, target(item))
+			requirement, err := f.requirement(op, yamlfile.Target(item))
 			if err != nil {
 				return source, err
 			}
@@ -199,15 +184,15 @@ func parseRules(path string, text []byte) (source rules.Source, err error) {
 func (f *yamlFile) requirement(op rules.Operation, node *yaml.Node) (requirement rules.Requirement, err error) {
 	expression := node
 	if node.Kind == yaml.MappingNode {
-		parts, err := f.mapping(node, []string{"require", "message"})
+		parts, err := f.Mapping(node, []string{"require", "message"})
 		if err != nil {
 			return requirement, err
 		}
-		if expression = parts["require"].value; expression == nil {
+		if expression = parts["require"].Value; expression == nil {
 			return requirement, f.errorAt(node, string(op), errors.New("this item has no require"))
 		}
-		if requirement.Message, err = parts["message"].text(false, false); err != nil {
-			return requirement, f.errorAt(parts["message"].value, "message", err)
+		if requirement.Message, err = parts["message"].Text(false, false); err != nil {
+			return requirement, f.errorAt(parts["message"].Value, "message", err)
 		}
 	}
 	requirement.Line = expression.Line
@@ -225,10 +210,10 @@ func (f *yamlFile) expression(node *yaml.Node, ifEmpty string) (string, error) {
 	switch {
 	case f.beginsWithTag(node):
 		return "", errors.New("put an expression that begins with ! in quotes")
-	case isNull(node) || node.Kind == yaml.SequenceNode && len(node.Content) == 0:
+	case yamlfile.IsNull(node) || node.Kind == yaml.SequenceNode && len(node.Content) == 0:
 		return "", errors.New(ifEmpty)
 	}
-	text, err := entry{value: node}.text(false, false)
+	text, err := yamlfile.Entry{Value: node}.Text(false, false)
 	text = strings.TrimSpace(text)
 	if word := strings.ToLower(text); word == "true" || word == "false" {
 		text = word
@@ -238,7 +223,7 @@ func (f *yamlFile) expression(node *yaml.Node, ifEmpty string) (string, error) {
 
 // beginsWithTag looks at the text, because YAML drops a lone ! without a word, and with it the negation.
 func (f *yamlFile) beginsWithTag(node *yaml.Node) bool {
-	lines := bytes.Split(f.text, []byte("\n"))
+	lines := bytes.Split(f.Source, []byte("\n"))
 	if node.Line < 1 || node.Line > len(lines) {
 		return false
 	}

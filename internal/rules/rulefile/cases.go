@@ -1,4 +1,4 @@
-package config
+package rulefile
 
 import (
 	"cmp"
@@ -13,11 +13,13 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"couchgate/acl/rules"
+	"couchgate/internal/config/textfile"
+	"couchgate/internal/config/yamlfile"
 	"couchgate/internal/ident"
 )
 
-// RuleCase is one case of an <app>.test.yaml: an operation, and whether the rules should allow it.
-type RuleCase struct {
+// Case is one case of an <app>.test.yaml: an operation, and whether the rules should allow it.
+type Case struct {
 	Name      string
 	Line      int
 	Subject   rules.Subject
@@ -36,19 +38,24 @@ type RuleCase struct {
 	Result string
 }
 
-// ReadRuleCases reads a file of test cases.
-func ReadRuleCases(path string) ([]RuleCase, error) {
-	f, err := readYAML(path)
+// ReadCases reads a file of test cases.
+func ReadCases(path string) ([]Case, error) {
+	text, err := textfile.Read(path)
 	if err != nil {
 		return nil, err
 	}
-	if f.top.Kind != yaml.SequenceNode {
-		return nil, fmt.Errorf(`%s, line %d: expected a list of cases, each beginning with "- name:"`, path, max(f.top.Line, 1))
+	parsed, err := yamlfile.Parse(path, text)
+	if err != nil {
+		return nil, err
 	}
-	keepAsText(f.top)
-	cases := make([]RuleCase, len(f.top.Content))
-	for i, node := range f.top.Content {
-		if cases[i], err = f.ruleCase(target(node)); err != nil {
+	f := &yamlFile{parsed}
+	if f.Top.Kind != yaml.SequenceNode {
+		return nil, fmt.Errorf(`%s, line %d: expected a list of cases, each beginning with "- name:"`, path, max(f.Top.Line, 1))
+	}
+	keepAsText(f.Top)
+	cases := make([]Case, len(f.Top.Content))
+	for i, node := range f.Top.Content {
+		if cases[i], err = f.ruleCase(yamlfile.Target(node)); err != nil {
 			return nil, err
 		}
 	}
@@ -92,51 +99,51 @@ func (r *caseReader) fail(node *yaml.Node, key string, problem error) {
 	}
 }
 
-func (r *caseReader) keys(node *yaml.Node, known ...string) map[string]entry {
-	if isNull(node) {
+func (r *caseReader) keys(node *yaml.Node, known ...string) map[string]yamlfile.Entry {
+	if yamlfile.IsNull(node) {
 		return nil
 	}
-	entries, err := r.mapping(node, known)
+	entries, err := r.Mapping(node, known)
 	r.err = cmp.Or(r.err, err)
 	return entries
 }
 
-func (r *caseReader) word(e entry, allowed ...string) string {
-	value, err := e.text(false, false)
+func (r *caseReader) word(e yamlfile.Entry, allowed ...string) string {
+	value, err := e.Text(false, false)
 	if value != "" && len(allowed) > 0 && !slices.Contains(allowed, value) {
 		err = fmt.Errorf("%q is not one of %q", value, allowed)
 	}
-	r.fail(e.value, e.key, err)
+	r.fail(e.Value, e.Key, err)
 	return value
 }
 
 // object returns a mapping as JSON, or "" if it is not given.
-func (r *caseReader) object(e entry) string {
-	if e.value == nil {
+func (r *caseReader) object(e yamlfile.Entry) string {
+	if e.Value == nil {
 		return ""
 	}
 	var value map[string]any
 	var encoded []byte
-	if e.value.Kind == yaml.MappingNode && e.value.Decode(&value) == nil {
+	if e.Value.Kind == yaml.MappingNode && e.Value.Decode(&value) == nil {
 		encoded, _ = json.Marshal(value) // It is empty after a failure.
 	}
 	if len(encoded) == 0 {
-		r.fail(e.value, e.key, errors.New("expected what a JSON object can hold, such as {type: job}, with each key once"))
+		r.fail(e.Value, e.Key, errors.New("expected what a JSON object can hold, such as {type: job}, with each key once"))
 	}
 	return string(encoded)
 }
 
 // documents reads a mapping of documents by id, and gives each its _id.
-func (r *caseReader) documents(e entry) map[string]string {
+func (r *caseReader) documents(e yamlfile.Entry) map[string]string {
 	entries, err := r.namedEntries(e)
 	r.err = cmp.Or(r.err, err)
 	byID := map[string]string{}
 	for _, document := range entries {
 		fields := map[string]json.RawMessage{}
 		_ = json.Unmarshal([]byte(r.object(document)), &fields) // If it is no object, that has been noted.
-		fields["_id"], _ = json.Marshal(document.key)
+		fields["_id"], _ = json.Marshal(document.Key)
 		encoded, _ := json.Marshal(fields)
-		byID[document.key] = string(encoded)
+		byID[document.Key] = string(encoded)
 	}
 	return byID
 }
@@ -144,15 +151,15 @@ func (r *caseReader) documents(e entry) map[string]string {
 // merging is the operation of a case with a base, an edit and the current document. It need not be named.
 const merging rules.Operation = "merge"
 
-func (f *yamlFile) ruleCase(node *yaml.Node) (RuleCase, error) {
+func (f *yamlFile) ruleCase(node *yaml.Node) (Case, error) {
 	r := &caseReader{yamlFile: f}
 	given := r.keys(node, "name", "user", "tenant", "operation", "old", "doc", "now", "expect", "message",
 		"documents", "base", "edit", "current", "result")
-	user := r.keys(given["user"].value, "id", "role", "groups", "email", "attributes")
-	tenant := r.keys(given["tenant"].value, "id", "metadata")
+	user := r.keys(given["user"].Value, "id", "role", "groups", "email", "attributes")
+	tenant := r.keys(given["tenant"].Value, "id", "metadata")
 	role := r.word(user["role"], string(ident.Viewer), string(ident.Member), string(ident.Admin), string(ident.Owner))
 	expect := r.word(given["expect"], "allow", "deny")
-	c := RuleCase{
+	c := Case{
 		Name: r.word(given["name"]), Line: node.Line, Now: time.Now(), Allowed: expect != "deny", Message: r.word(given["message"]),
 		Operation: rules.Operation(r.word(given["operation"], string(rules.Read), string(rules.Create), string(rules.Update), string(rules.Delete), string(merging))),
 		Old:       r.object(given["old"]), Doc: r.object(given["doc"]), Result: r.object(given["result"]), Documents: r.documents(given["documents"]),
@@ -162,15 +169,15 @@ func (f *yamlFile) ruleCase(node *yaml.Node) (RuleCase, error) {
 			Tenant: ident.TenantID(cmp.Or(r.word(tenant["id"]), "tenant_test")), Metadata: r.object(tenant["metadata"]),
 		},
 	}
-	if groups := user["groups"]; !isNull(groups.value) && groups.value.Decode(&c.Subject.Groups) != nil {
-		r.fail(groups.value, groups.key, errors.New("expected a list of names, such as [north]"))
+	if groups := user["groups"]; !yamlfile.IsNull(groups.Value) && groups.Value.Decode(&c.Subject.Groups) != nil {
+		r.fail(groups.Value, groups.Key, errors.New("expected a list of names, such as [north]"))
 	}
 	if now := r.word(given["now"]); now != "" {
 		var err error
 		c.Now, err = parseTime(now)
-		r.fail(given["now"].value, "now", err)
+		r.fail(given["now"].Value, "now", err)
 	}
-	isMerge := cmp.Or(given["base"].value, given["edit"].value, given["current"].value) != nil
+	isMerge := cmp.Or(given["base"].Value, given["edit"].Value, given["current"].Value) != nil
 	if isMerge && (c.Operation == "" || c.Operation == rules.Update) {
 		c.Operation = merging
 	}
@@ -187,7 +194,7 @@ func (f *yamlFile) ruleCase(node *yaml.Node) (RuleCase, error) {
 		{"base", isMerge, false}, {"edit", isMerge, false}, {"current", isMerge, false},
 		{"result", false, isStored},
 	} {
-		if value := given[part.key].value; part.needed && (isNull(value) || value.Kind == yaml.ScalarNode && value.Value == "") {
+		if value := given[part.key].Value; part.needed && (yamlfile.IsNull(value) || value.Kind == yaml.ScalarNode && value.Value == "") {
 			r.fail(node, part.key, errors.New("this case needs one"))
 		} else if value != nil && !part.needed && !part.allowed {
 			r.fail(node, part.key, fmt.Errorf("a case of %s has none", c.Operation))
