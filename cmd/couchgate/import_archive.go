@@ -56,7 +56,7 @@ func (c *importCommand) restoreArchive(ctx context.Context, out terminal) error 
 	}
 	report := transfer.NewReport(out.stdout, out.stderr)
 	describe(report, checked)
-	if err := c.requireReadRules(ctx, out, checked.UnderReadRule()); err != nil {
+	if err := c.requireReadRules(ctx, out, checked.UnderReadRule); err != nil {
 		return err
 	}
 	if checked.Tenant == nil && c.Rules != "" {

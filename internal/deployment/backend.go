@@ -3,8 +3,10 @@
 package deployment
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
+	"net/http"
 	"path/filepath"
 	"sync/atomic"
 	"time"
@@ -63,10 +65,7 @@ func Open(ctx context.Context, settings config.Store, options Options) (*Backend
 
 // Connect is Open without the registry and the service users, for copying a deployment into the store.
 func Connect(ctx context.Context, settings config.Store, options Options) (b *Backend, err error) {
-	b = &Backend{Description: "CouchDB at " + settings.CouchDBURL, log: options.Logger, sweeps: make(chan sweepScope, maxQueuedSweeps)}
-	if b.log == nil {
-		b.log = slog.Default()
-	}
+	b = &Backend{Description: "CouchDB at " + settings.CouchDBURL, log: cmp.Or(options.Logger, slog.Default()), sweeps: make(chan sweepScope, maxQueuedSweeps)}
 	connection := couch.Options{
 		URL: settings.CouchDBURL, User: settings.CouchDBUser, Password: settings.CouchDBPassword,
 		Prefix: settings.DBPrefix, Shards: settings.CouchDBShards,
@@ -133,4 +132,14 @@ func (b *Backend) Close() {
 			b.log.Error("closing the embedded store", "error", err)
 		}
 	}
+}
+
+// DiscardErased has the store drop the registry's old revisions, which still hold erased names and addresses. The embedded
+// store has also cleared its files when this returns. CouchDB only starts a compaction, which ends in its own time.
+func (b *Backend) DiscardErased(ctx context.Context) error {
+	if b.embedded != nil {
+		return b.embedded.DiscardDeleted(ctx, b.Couch.RegistryName())
+	}
+	_, err := b.Couch.Call(ctx, http.MethodPost, couch.Path(b.Couch.RegistryName())+"/_compact", nil, nil)
+	return err
 }

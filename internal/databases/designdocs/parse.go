@@ -1,7 +1,6 @@
 package designdocs
 
 import (
-	"bytes"
 	"cmp"
 	"crypto/sha256"
 	"encoding/hex"
@@ -10,6 +9,8 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+
+	"couchgate/internal/store/couch"
 )
 
 // markField is in each design document that came from a file, so that it can go when its file does.
@@ -271,7 +272,7 @@ func indexFields(index *node) (json.RawMessage, error) {
 	if !list.isArray() || len(list.children) == 0 {
 		return nil, index.faultf("an index needs fields, a list of at least one")
 	}
-	var pairs [][]byte
+	var pairs []string
 	for _, item := range list.children {
 		name, direction := item.text(), "asc"
 		if item.isObject() && len(item.children) == 1 {
@@ -280,11 +281,7 @@ func indexFields(index *node) (json.RawMessage, error) {
 		if name == "" || direction != "asc" && direction != "desc" {
 			return nil, item.faultf(`a field of an index is a name, or {"name": "asc"} or {"name": "desc"}`)
 		}
-		key, err := json.Marshal(name)
-		if err != nil {
-			return nil, err
-		}
-		pairs = append(pairs, fmt.Appendf(key, ":%q", direction))
+		pairs = append(pairs, couch.Quote(name)+":"+couch.Quote(direction))
 	}
-	return fmt.Appendf(nil, "{%s}", bytes.Join(pairs, []byte(","))), nil
+	return fmt.Appendf(nil, "{%s}", strings.Join(pairs, ",")), nil
 }

@@ -34,8 +34,7 @@ func trimHistories(ctx context.Context, store *couch.Store, q Quota, found Usage
 	share := min(1, float64(excess+q.Size/10)/float64(all))
 	for name, info := range infos {
 		if info.isHistory && info.Documents > 0 && err == nil {
-			db := transfer.Database{Transport: store.Transport(couch.AsAdmin), Name: name}
-			trimmed, err = true, dropOldest(ctx, db, int64(share*float64(info.size()))+1)
+			trimmed, err = true, dropOldest(ctx, transfer.In(store, name), int64(share*float64(info.size()))+1)
 		}
 	}
 	return trimmed, err

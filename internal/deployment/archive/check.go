@@ -18,17 +18,14 @@ import (
 type Checked struct {
 	Manifest
 	Summary Summary
+	// UnderReadRule lists the databases of a tenant's archive in which a read rule may have hidden documents.
+	UnderReadRule []string
 
 	file   io.ReadSeeker
 	sha256 string
 	// shared lists the databases of a deployment's archive that are outside its prefix.
 	shared []string
-
-	underReadRule []string
 }
-
-// UnderReadRule lists the databases of a tenant's archive in which a read rule may have hidden documents.
-func (c *Checked) UnderReadRule() []string { return slices.Clone(c.underReadRule) }
 
 // Check reads a whole archive, and writes nothing. A restore reads the file a second time.
 func Check(ctx context.Context, file io.ReadSeeker) (*Checked, error) {
@@ -70,7 +67,7 @@ func (c *checker) database(db database) error {
 		return damaged(fmt.Errorf("no database can be named %.300q", db.Name))
 	case c.Tenant != nil:
 		if t := c.Tenant; slices.Contains(t.UnderReadRule, db.Name) || t.UnderReadRule == nil && t.HadRules {
-			c.underReadRule = append(c.underReadRule, db.Name)
+			c.UnderReadRule = append(c.UnderReadRule, db.Name)
 		}
 	case db.Name == dbname.Registry(c.Deployment.Prefix):
 		c.hasRegistry = true

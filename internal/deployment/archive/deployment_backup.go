@@ -35,7 +35,7 @@ func (b Backup) WriteArchive(ctx context.Context, out io.Writer) (Summary, error
 		UUID   string
 	}
 	err := sourceIn(b.Store, b.Store.RegistryName()).Call(ctx, http.MethodGet, couch.DocumentPath("deployment:settings"), nil, &settings)
-	if isMissing(err) {
+	if transfer.IsMissing(err) {
 		err = fmt.Errorf("there is no deployment named %q in the store; check --db-prefix", b.Prefix)
 	}
 	if err == nil {
@@ -54,15 +54,12 @@ func (b Backup) WriteArchive(ctx context.Context, out io.Writer) (Summary, error
 		return Summary{}, err
 	}
 	d := &dump{writer: w, store: b.Store, progress: b.Progress}
-	if err := d.countDocuments(names); err != nil {
-		return Summary{}, err
-	}
-	for _, name := range names {
-		if err := d.wholeDatabase(name); err != nil {
-			return Summary{}, fmt.Errorf("reading %q: %w", name, err)
+	return d.all(names, func(i int) error {
+		if err := d.wholeDatabase(names[i]); err != nil {
+			return fmt.Errorf("reading %q: %w", names[i], err)
 		}
-	}
-	return d.finish()
+		return nil
+	})
 }
 
 // databases lists the upstream names in the order of reading. They are not read at one moment, so the order matters:
@@ -110,7 +107,7 @@ func (b Backup) databases(ctx context.Context) ([]string, error) {
 // wholeDatabase writes a database with its _security and _local documents.
 func (d *dump) wholeDatabase(name string) error {
 	db := database{Name: name}
-	if err := sourceIn(d.store, name).Call(d.ctx, http.MethodGet, "/_security", nil, &db.Security); isMissing(err) {
+	if err := sourceIn(d.store, name).Call(d.ctx, http.MethodGet, "/_security", nil, &db.Security); transfer.IsMissing(err) {
 		return nil
 	} else if err != nil {
 		return err

@@ -7,9 +7,13 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+	"time"
 
+	"couchgate/internal/ident"
 	"couchgate/internal/protocol/dbname"
+	"couchgate/internal/registry"
 	"couchgate/internal/registry/audit"
+	"couchgate/internal/rules"
 	"couchgate/internal/store/couch"
 	"couchgate/internal/store/transfer"
 )
@@ -100,7 +104,7 @@ func (c *Checked) claim(ctx context.Context, store *couch.Store, prefix string) 
 		if !store.Owns(name) && !slices.Contains(c.shared, name) {
 			continue
 		}
-		info, err := transfer.Database{Transport: store.Transport(couch.AsAdmin), Name: name}.Info(ctx)
+		info, err := transfer.In(store, name).Info(ctx)
 		switch {
 		case err != nil:
 			return mark, err
@@ -116,4 +120,25 @@ func (c *Checked) claim(ctx context.Context, store *couch.Store, prefix string) 
 	}
 	_, err = store.Call(ctx, http.MethodPut, couch.Path(store.RegistryName())+restorePath, mark, nil)
 	return mark, err
+}
+
+func restoredPath(store *couch.Store) string {
+	return couch.Path(store.RegistryName()) + "/" + couch.RestoredID
+}
+
+// NoteIfRestored has the databases with rules recover, if the deployment is opened for the first time after a restore.
+func NoteIfRestored(ctx context.Context, store *couch.Store, reg *registry.Registry) error {
+	var mark restoreMark
+	if status, err := store.Call(ctx, http.MethodGet, restoredPath(store), nil, &mark, http.StatusNotFound); err != nil || status == http.StatusNotFound {
+		return err
+	}
+	if err := noteRestore(ctx, reg, ""); err != nil {
+		return err
+	}
+	_, err := store.Call(ctx, http.MethodDelete, restoredPath(store)+"?rev="+mark.Rev, nil, nil, http.StatusNotFound, http.StatusConflict)
+	return err
+}
+
+func noteRestore(ctx context.Context, reg *registry.Registry, tenant ident.TenantID) error {
+	return reg.NoteRestore(ctx, tenant, time.Now().Add(-rules.RecoveryTime))
 }

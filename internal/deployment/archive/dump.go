@@ -29,28 +29,25 @@ type dump struct {
 type filter = func(leaf string) bool
 
 func sourceIn(store *couch.Store, name string) transfer.Database {
-	return transfer.Database{Transport: transfer.ReadOnly(store.Transport(couch.AsAdmin)), Name: name}
+	return transfer.In(store, name).ReadOnly()
 }
 
-func isMissing(err error) bool { return transfer.Status(err) == http.StatusNotFound }
-
-// countDocuments finds the total for the progress, if anyone follows that.
-func (d *dump) countDocuments(names []string) error {
-	if d.progress == nil {
-		return nil
-	}
-	for _, name := range names {
-		info, err := sourceIn(d.store, name).Info(d.ctx)
-		if err != nil && !isMissing(err) {
-			return err
+// all calls write for each of the upstream databases, and ends the archive.
+func (d *dump) all(names []string, write func(i int) error) (Summary, error) {
+	// The total is needed only if anyone follows the progress.
+	for i := 0; i < len(names) && d.progress != nil; i++ {
+		info, err := sourceIn(d.store, names[i]).Info(d.ctx)
+		if err != nil && !transfer.IsMissing(err) {
+			return Summary{}, err
 		}
 		d.total += info.Documents()
 	}
-	return nil
-}
-
-func (d *dump) finish() (Summary, error) {
-	summary, err := d.writer.finish()
+	for i := range names {
+		if err := write(i); err != nil {
+			return Summary{}, err
+		}
+	}
+	summary, err := d.finish()
 	if err == nil && d.progress != nil {
 		d.progress(summary.Documents, summary.Documents)
 	}
@@ -60,7 +57,7 @@ func (d *dump) finish() (Summary, error) {
 // database writes the upstream database name as db, with the entries that content adds. Its deletion meanwhile is no failure.
 func (d *dump) database(name string, db database, content func(transfer.Database) error) error {
 	source := sourceIn(d.store, name)
-	if err := source.Call(d.ctx, http.MethodGet, "/_revs_limit", nil, &db.RevsLimit); isMissing(err) {
+	if err := source.Call(d.ctx, http.MethodGet, "/_revs_limit", nil, &db.RevsLimit); transfer.IsMissing(err) {
 		return nil
 	} else if err != nil {
 		return err
@@ -69,8 +66,8 @@ func (d *dump) database(name string, db database, content func(transfer.Database
 		return err
 	}
 	err := content(source)
-	if isMissing(err) {
-		if _, gone := source.Info(d.ctx); isMissing(gone) {
+	if transfer.IsMissing(err) {
+		if _, gone := source.Info(d.ctx); transfer.IsMissing(gone) {
 			return d.writeBytes(d.nextName()+deletedSuffix, nil)
 		}
 	}
@@ -159,7 +156,7 @@ func (d *dump) page(source transfer.Database, wanted []transfer.Leaves, keep fil
 		err = d.flushLines(revisionsSuffix)
 	}
 	for i := 0; i < len(withAttachments) && err == nil; i++ {
-		if err = d.revisionWithAttachments(source, withAttachments[i]); isMissing(err) {
+		if err = d.revisionWithAttachments(source, withAttachments[i]); transfer.IsMissing(err) {
 			unread, err = append(unread, withAttachments[i]), nil
 		}
 	}

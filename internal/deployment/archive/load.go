@@ -76,25 +76,21 @@ func (l *loader) countDiffering() error {
 func (l *loader) compares() bool { return l.wasFilled && l.archive.Tenant != nil }
 
 // countCurrent counts those of the archive's revisions that are their document's winner in the store.
-func (l *loader) countCurrent(batch []transfer.Revision) error {
+func (l *loader) countCurrent(batch []transfer.Leaves) error {
 	if !l.compares() {
 		return nil
-	}
-	ids := make([]string, len(batch))
-	for i, revision := range batch {
-		ids[i] = revision.ID
 	}
 	var reply struct {
 		Rows []struct{ Value struct{ Rev string } }
 	}
-	if err := l.to.Call(l.ctx, http.MethodPost, "/_all_docs", map[string]any{"keys": ids}, &reply); err != nil {
+	if err := l.to.Call(l.ctx, http.MethodPost, "/_all_docs", map[string]any{"keys": transfer.IDs(batch)}, &reply); err != nil {
 		return err
 	}
 	if len(reply.Rows) != len(batch) {
 		return fmt.Errorf("%q listed %d of %d documents", l.to.Name, len(reply.Rows), len(batch))
 	}
 	for i, row := range reply.Rows {
-		if row.Value.Rev == batch[i].Rev {
+		if row.Value.Rev == batch[i].Revs[0] {
 			l.current++
 		}
 	}
@@ -107,7 +103,7 @@ func (l *loader) database(db database) error {
 	}
 	return transfer.Retry(l.ctx, func() error {
 		name, err := l.create(db)
-		l.to, l.shown = transfer.Database{Transport: l.store.Transport(couch.AsAdmin), Name: name}, db.Name
+		l.to, l.shown = transfer.In(l.store, name), db.Name
 		if err != nil || name == "" {
 			return err
 		}
@@ -119,63 +115,53 @@ func (l *loader) database(db database) error {
 	})
 }
 
-// missing returns those of the revisions that are still to be written.
-func (l *loader) missing(batch []transfer.Revision) ([]transfer.Revision, error) {
-	if l.to.Name == "" {
-		return nil, nil
-	}
-	if !l.wasFilled {
-		return batch, nil
-	}
-	asked := make([]transfer.Leaves, len(batch))
-	for i, revision := range batch {
-		asked[i] = transfer.Leaves{ID: revision.ID, Revs: []string{revision.Rev}}
-	}
-	lacking, err := l.to.Missing(l.ctx, asked)
-	revs := map[string][]string{}
-	for _, doc := range lacking {
-		revs[doc.ID] = doc.Revs
-	}
-	return slices.DeleteFunc(slices.Clone(batch), func(r transfer.Revision) bool { return !slices.Contains(revs[r.ID], r.Rev) }), err
-}
-
 func (l *loader) revisions(batch []transfer.Revision) error {
 	return transfer.Retry(l.ctx, func() error {
-		missing, err := l.missing(batch)
-		copier := &transfer.Copier{To: l.to.Transport}
-		if err == nil && len(missing) > 0 {
-			err = copier.Add(l.ctx, l.to.Name, missing)
-		}
-		if err == nil {
-			err = copier.Flush(l.ctx)
-		}
-		if err == nil {
-			err = l.advance(batch, len(missing), copier.Refused)
-		}
-		return err
+		return l.addMissing(batch, func(copier *transfer.Copier, missing []transfer.Revision) error {
+			if err := copier.Add(l.ctx, l.to.Name, missing); err != nil {
+				return err
+			}
+			return copier.Flush(l.ctx)
+		})
 	})
 }
 
 func (l *loader) withAttachments(revision transfer.Revision, next func() (io.Reader, error)) error {
-	missing, err := l.missing([]transfer.Revision{revision})
-	copier := &transfer.Copier{To: l.to.Transport}
-	if err == nil && len(missing) > 0 {
-		err = copier.WriteStreamed(l.ctx, l.to.Name, revision, next)
-	}
-	if err == nil {
-		err = l.advance([]transfer.Revision{revision}, len(missing), copier.Refused)
-	}
-	return err
+	return l.addMissing([]transfer.Revision{revision}, func(copier *transfer.Copier, _ []transfer.Revision) error {
+		return copier.WriteStreamed(l.ctx, l.to.Name, revision, next)
+	})
 }
 
-func (l *loader) advance(batch []transfer.Revision, added int, refused map[string]string) error {
-	if err := l.countCurrent(batch); err != nil {
+// addMissing calls write with those of the revisions that are still to be written, if there are any, and reports the progress.
+func (l *loader) addMissing(batch []transfer.Revision, write func(*transfer.Copier, []transfer.Revision) error) error {
+	asked := make([]transfer.Leaves, len(batch))
+	for i, revision := range batch {
+		asked[i] = transfer.Leaves{ID: revision.ID, Revs: []string{revision.Rev}}
+	}
+	missing := batch
+	if l.to.Name == "" {
+		missing = nil
+	} else if l.wasFilled {
+		lacking, err := l.to.Missing(l.ctx, asked)
+		if err != nil {
+			return err
+		}
+		revs := transfer.RevsByID(lacking)
+		missing = slices.DeleteFunc(slices.Clone(batch), func(r transfer.Revision) bool { return !slices.Contains(revs[r.ID], r.Rev) })
+	}
+	copier := &transfer.Copier{To: l.to.Transport}
+	if len(missing) > 0 {
+		if err := write(copier, missing); err != nil {
+			return err
+		}
+	}
+	if err := l.countCurrent(asked); err != nil {
 		return err
 	}
-	l.Added += added
-	for _, id := range slices.Sorted(maps.Keys(refused)) {
+	l.Added += len(missing)
+	for _, id := range slices.Sorted(maps.Keys(copier.Refused)) {
 		l.Refused++
-		l.report.Finding("refused", l.shown+"/"+id, refused[id])
+		l.report.Finding("refused", l.shown+"/"+id, copier.Refused[id])
 	}
 	// A document's leaves can be in several entries, so the documents that are done are estimated from the revisions.
 	total := l.archive.Summary

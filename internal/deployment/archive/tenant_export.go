@@ -48,20 +48,13 @@ func (e Export) WriteArchive(ctx context.Context, out io.Writer) (Summary, error
 	for i, name := range names {
 		upstream[i] = e.Store.DatabaseName(e.Tenant.ID, name)
 	}
-	if err := d.countDocuments(upstream); err != nil {
-		return Summary{}, err
-	}
-	for i, name := range names {
+	return d.all(upstream, func(i int) error {
 		var currentFilter func(context.Context) (filter, error)
 		if e.Readable != nil {
-			currentFilter = func(ctx context.Context) (filter, error) { return e.Readable(ctx, name) }
+			currentFilter = func(ctx context.Context) (filter, error) { return e.Readable(ctx, names[i]) }
 		}
-		err := d.database(upstream[i], database{Name: name}, func(source transfer.Database) error { return d.documents(source, currentFilter) })
-		if err != nil {
-			return Summary{}, err
-		}
-	}
-	return d.finish()
+		return d.database(upstream[i], database{Name: names[i]}, func(source transfer.Database) error { return d.documents(source, currentFilter) })
+	})
 }
 
 func (e Export) describeTenant(ctx context.Context, databases []string) (*Tenant, error) {

@@ -37,9 +37,7 @@ type readOnlyStore struct {
 
 func (r readOnlyStore) RoundTrip(request *http.Request) (*http.Response, error) {
 	if request.Method != http.MethodGet {
-		if request.Body != nil {
-			_ = request.Body.Close()
-		}
+		couch.CloseBody(request)
 		return nil, errWouldWrite
 	}
 	request = request.Clone(request.Context())

@@ -7,7 +7,6 @@ import (
 	"net/http"
 	"strconv"
 
-	"couchgate/internal/store/couch"
 	"couchgate/internal/store/transfer"
 )
 
@@ -34,13 +33,13 @@ func (r *run) openCheckpoint(ctx context.Context) (*checkpoint, error) {
 	if r.DryRun {
 		return c, nil
 	}
-	c.db = &transfer.Database{Transport: r.Store.Transport(couch.AsAdmin), Name: r.Store.RegistryName()}
+	c.db = new(transfer.In(r.Store, r.Store.RegistryName()))
 	c.path = fmt.Sprintf("/_local/import-%.16x", sha256.Sum256(fmt.Appendf(nil, "%q %q %q", r.Source, r.TenantField, r.Database)))
 	if r.Rescan {
 		// Reset the stored checkpoint first: this run will overwrite the lists that the old one refers to.
 		return c, c.save(ctx, c.path, c)
 	}
-	if err := c.db.Call(ctx, http.MethodGet, c.path, nil, c); err != nil && transfer.Status(err) != http.StatusNotFound {
+	if err := c.db.Call(ctx, http.MethodGet, c.path, nil, c); err != nil && !transfer.IsMissing(err) {
 		return nil, err
 	}
 	if c.Format != checkpointFormat {

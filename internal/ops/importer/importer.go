@@ -88,7 +88,6 @@ func Run(ctx context.Context, options Options) (Summary, error) {
 		return r.summary, fmt.Errorf("importing users and tenants: %w", err)
 	}
 	err := r.importDocuments(ctx)
-	r.summary.Databases = len(r.usedTenants)
 	return r.summary, err
 }
 
@@ -136,11 +135,8 @@ func (r *run) importDocuments(ctx context.Context) error {
 
 // retry imports documents that an earlier run could not place. It skips one that has changed since, because the change feed will bring it.
 func (r *run) retry(ctx context.Context, left []transfer.Leaves) ([]transfer.Leaves, error) {
-	ids, then := make([]string, len(left)), map[string][]string{}
-	for i, doc := range left {
-		ids[i], then[doc.ID] = doc.ID, doc.Revs
-	}
-	now, err := r.Source.LeavesOf(ctx, ids)
+	then := transfer.RevsByID(left)
+	now, err := r.Source.LeavesOf(ctx, transfer.IDs(left))
 	if err != nil {
 		return nil, err
 	}
@@ -167,6 +163,7 @@ func (r *run) importPage(ctx context.Context, documents []transfer.Leaves) (left
 				r.summary.Documents++
 				r.summary.Revisions += len(doc.Revs)
 				r.usedTenants[tenant] = true
+				r.summary.Databases = len(r.usedTenants)
 			}
 			continue
 		}
@@ -195,7 +192,7 @@ func (r *run) prepare(ctx context.Context, tenant ident.TenantID) error {
 }
 
 func (r *run) databaseOf(tenant ident.TenantID) transfer.Database {
-	return transfer.Database{Transport: r.Store.Transport(couch.AsAdmin), Name: r.Store.DatabaseName(tenant, r.Database)}
+	return transfer.In(r.Store, r.Store.DatabaseName(tenant, r.Database))
 }
 
 func sortedKeys[K ~string, V any](m map[K]V) []K { return slices.Sorted(maps.Keys(m)) }

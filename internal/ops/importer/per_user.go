@@ -22,7 +22,11 @@ const usersAtOnce = 8
 func RunPerUser(ctx context.Context, options Options) (Summary, error) {
 	r := newRun(options)
 	// The ids are listed first, so that one that is not live afterwards has certainly been deleted.
-	everUsed, err := r.listIDs(ctx)
+	var everUsed []string
+	err := r.Source.EachPage(ctx, r.BatchSize, func(documents []transfer.Leaves) error {
+		everUsed = append(everUsed, transfer.IDs(documents)...)
+		return nil
+	})
 	if err != nil {
 		return r.summary, err
 	}
@@ -76,20 +80,6 @@ func (s *Summary) add(more Summary) {
 	*s = Summary{
 		s.Users + more.Users, s.NewUsers + more.NewUsers, s.Tenants + more.Tenants, s.NewTenants + more.NewTenants,
 		s.Documents + more.Documents, s.Revisions + more.Revisions, s.Databases + more.Databases, s.Unplaced + more.Unplaced,
-	}
-}
-
-// listIDs includes the deleted documents.
-func (r *run) listIDs(ctx context.Context) (ids []string, err error) {
-	for since := ""; ; {
-		page, err := r.Source.Changes(ctx, since, r.BatchSize)
-		if err != nil || len(page.Documents) == 0 {
-			return ids, err
-		}
-		for _, doc := range page.Documents {
-			ids = append(ids, doc.ID)
-		}
-		since = page.Since
 	}
 }
 
@@ -153,7 +143,7 @@ func (r *run) importAccount(ctx context.Context, a *account) error {
 	missing := r.Source.Name == ""
 	if !missing {
 		err := transfer.Retry(ctx, func() error { return r.Source.Call(ctx, http.MethodGet, "/_revs_limit", nil, &r.revsLimit) })
-		if missing = transfer.Status(err) == http.StatusNotFound; err != nil && !missing {
+		if missing = transfer.IsMissing(err); err != nil && !missing {
 			return err
 		}
 	}
@@ -168,9 +158,7 @@ func (r *run) importAccount(ctx context.Context, a *account) error {
 	}
 	r.owner = a.ID.PersonalTenant()
 	r.tenants[r.owner] = ""
-	err := r.importDocuments(ctx)
-	r.summary.Databases = len(r.usedTenants)
-	return err
+	return r.importDocuments(ctx)
 }
 
 // storeAccount makes the user and their personal tenant, and reports whether both are this person's and in use.

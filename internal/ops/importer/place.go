@@ -59,20 +59,18 @@ func (b *batch) place(ctx context.Context, documents []transfer.Leaves) error {
 		}
 		e := b.readTenantFields(doc)
 		switch {
-		case len(e.named) == 0 && !e.appData && b.records(doc.ID):
-			return nil
+		case len(e.named) == 0 && !e.appData && b.records(doc.ID): // A user or a tenant is in the registry already.
 		case e.fault != "":
 			b.faults[doc.ID] = e.fault
-			return nil
 		case len(e.named) == 0:
 			searches = append(searches, newTenantSearch(doc.Leaves, e.named, e.untagged))
-			return nil
 		case len(e.untaggedWithContent) > 0:
 			// A deleted leaf's body could belong to another tenant than the live leaves, so its ancestors are checked too.
 			searches = append(searches, newTenantSearch(doc.Leaves, e.named, e.untaggedWithContent))
-			return nil
+		default:
+			return b.queueForTenant(ctx, doc, e.named)
 		}
-		return b.queueForTenant(ctx, doc, e.named)
+		return nil
 	})
 	if err != nil {
 		return err

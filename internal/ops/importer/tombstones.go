@@ -8,7 +8,6 @@ import (
 
 	"couchgate/internal/ident"
 	"couchgate/internal/ops/importer/mycouch"
-	"couchgate/internal/store/couch"
 	"couchgate/internal/store/transfer"
 )
 
@@ -149,12 +148,9 @@ func (b *batch) searchEarlierImports(ctx context.Context, unresolved []*tenantSe
 		if err != nil {
 			return err
 		}
-		lacking := map[string]int{}
-		for _, doc := range missing {
-			lacking[doc.ID] = len(doc.Revs)
-		}
+		lacking := transfer.RevsByID(missing)
 		for i, t := range unresolved {
-			if lacking[t.ID] < len(asked[i].Revs) {
+			if len(lacking[t.ID]) < len(asked[i].Revs) {
 				t.named[tenant] = true
 			}
 		}
@@ -170,7 +166,7 @@ func (r *run) tenantsWithDatabase(ctx context.Context) ([]ident.TenantID, error)
 	}
 	slices.Sort(names)
 	tenants := sortedKeys(r.tenants)
-	stored := transfer.Database{Transport: r.Store.Transport(couch.AsAdmin), Name: r.Store.RegistryName()}
+	stored := transfer.In(r.Store, r.Store.RegistryName())
 	prefix := r.Registry.TenantDocID("")
 	err = stored.Each(ctx, "_all_docs", prefix, func(id string, _ json.RawMessage) error {
 		tenants = append(tenants, ident.TenantID(strings.TrimPrefix(id, prefix)))

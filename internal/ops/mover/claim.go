@@ -28,7 +28,7 @@ type identity struct {
 
 func identityAt(ctx context.Context, db transfer.Database, path string) (string, error) {
 	var found identity
-	if err := db.Call(ctx, http.MethodGet, path, nil, &found); err != nil && transfer.Status(err) != http.StatusNotFound {
+	if err := db.Call(ctx, http.MethodGet, path, nil, &found); err != nil && !transfer.IsMissing(err) {
 		return "", err
 	}
 	return found.UUID, nil

@@ -37,7 +37,7 @@ func (r *run) moveDatabase(ctx context.Context, name string) error {
 	// Design documents go last. A validation function has accepted each edit in its time, but
 	// might refuse the result: it would see no earlier revision, and may be newer than the document.
 	var designs []transfer.Leaves
-	err := eachPage(ctx, r.source(name), func(documents []transfer.Leaves) (err error) {
+	err := r.source(name).EachPage(ctx, pageSize, func(documents []transfer.Leaves) (err error) {
 		r.summary.Documents += len(documents)
 		if name == usersDatabase {
 			if documents, err = r.movableUsers(ctx, documents); err != nil {
@@ -62,7 +62,7 @@ func (r *run) moveDatabase(ctx context.Context, name string) error {
 	if err != nil || r.targetInUse || name == usersDatabase {
 		return err
 	}
-	return eachPage(ctx, r.target(name), func(documents []transfer.Leaves) error {
+	return r.target(name).EachPage(ctx, pageSize, func(documents []transfer.Leaves) error {
 		extra, err := r.source(name).Missing(ctx, documents)
 		for _, doc := range extra {
 			r.reportDifference(name, doc.ID, "CouchDB has a revision that the embedded store no longer has; delete the database from CouchDB and move again")
@@ -87,20 +87,6 @@ func (r *run) moveAndReport(ctx context.Context, name string, documents []transf
 func (r *run) reportDifferences(database string, reasons map[string]string) {
 	for _, id := range slices.Sorted(maps.Keys(reasons)) {
 		r.reportDifference(database, id, reasons[id])
-	}
-}
-
-func eachPage(ctx context.Context, db transfer.Database, visit func([]transfer.Leaves) error) error {
-	for since := ""; ; {
-		page, err := db.Changes(ctx, since, pageSize)
-		if err != nil || len(page.Documents) == 0 {
-			return err
-		}
-		last := len(page.Documents) < pageSize && page.Pending == 0
-		if err := visit(page.Documents); err != nil || last {
-			return err
-		}
-		since = page.Since
 	}
 }
 
@@ -141,7 +127,7 @@ func (r *run) copyLocals(ctx context.Context, name string, refused map[string]st
 			return nil
 		}
 		if r.targetInUse {
-			if err := to.Call(ctx, http.MethodGet, couch.DocumentPath(id), nil, nil); transfer.Status(err) != http.StatusNotFound {
+			if err := to.Call(ctx, http.MethodGet, couch.DocumentPath(id), nil, nil); !transfer.IsMissing(err) {
 				return err
 			}
 		}

@@ -108,13 +108,9 @@ func (r *run) listDatabases(ctx context.Context) (databases []databaseState, err
 	return databases, nil
 }
 
-func (r *run) source(name string) transfer.Database {
-	return transfer.Database{Transport: transfer.ReadOnly(r.From.Transport(couch.AsAdmin)), Name: name}
-}
+func (r *run) source(name string) transfer.Database { return transfer.In(r.From, name).ReadOnly() }
 
-func (r *run) target(name string) transfer.Database {
-	return transfer.Database{Transport: r.To.Transport(couch.AsAdmin), Name: name}
-}
+func (r *run) target(name string) transfer.Database { return transfer.In(r.To, name) }
 
 func (r *run) reportDifference(database, id, reason string) {
 	if r.summary.Faults++; id != "" {

@@ -37,11 +37,7 @@ func (r *run) clashingUsers(ctx context.Context, documents []transfer.Leaves) ([
 	if err != nil {
 		return nil, err
 	}
-	ids := make([]string, len(missing))
-	for i, doc := range missing {
-		ids[i] = doc.ID
-	}
-	theirs, err := r.target(usersDatabase).LeavesOf(ctx, ids)
+	theirs, err := r.target(usersDatabase).LeavesOf(ctx, transfer.IDs(missing))
 	if err != nil {
 		return nil, err
 	}
@@ -57,7 +53,7 @@ func (r *run) clashingUsers(ctx context.Context, documents []transfer.Leaves) ([
 		}
 		if err == nil {
 			both = append(both, user)
-		} else if transfer.Status(err) != http.StatusNotFound {
+		} else if !transfer.IsMissing(err) {
 			return nil, err
 		}
 	}

@@ -11,6 +11,7 @@ import (
 	"net/http"
 	"net/url"
 	"slices"
+	"strings"
 )
 
 // Refusal is an answer that is no success.
@@ -132,6 +133,12 @@ func Documents[T any](ctx context.Context, s *Store, path string, query url.Valu
 
 // Quote writes text as a JSON string, the form of a key in a query.
 func Quote(text string) string {
-	quoted, _ := json.Marshal(text) // A string always marshals.
+	// Each row of a change feed has several ids, revisions and sequences, and hardly any needs escaping.
+	if !strings.ContainsFunc(text, func(r rune) bool {
+		return r < ' ' || r > '~' || r == '"' || r == '\\' || r == '<' || r == '>' || r == '&'
+	}) {
+		return `"` + text + `"`
+	}
+	quoted, _ := json.Marshal(text) // A string always encodes.
 	return string(quoted)
 }

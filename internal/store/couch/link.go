@@ -2,6 +2,7 @@ package couch
 
 import (
 	"cmp"
+	"context"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -71,9 +72,7 @@ func newLink(root *url.URL, opts Options) *link {
 func (l *link) send(req *http.Request, cookie []string) (*http.Response, error) {
 	if !l.inProcess && strings.Contains(req.URL.Path, "/..") && strings.Contains(req.URL.Path+"/", "/../") {
 		if resp, err := l.checkPathsArriveUnchanged(req, cookie); resp != nil || err != nil {
-			if req.Body != nil {
-				_ = req.Body.Close()
-			}
+			CloseBody(req)
 			return resp, err
 		}
 	}
@@ -100,6 +99,20 @@ func (l *link) send(req *http.Request, cookie []string) (*http.Response, error) 
 		return nil, unavailable(err)
 	}
 	return resp, nil
+}
+
+// ask makes one small exchange of the link's own, and returns the reply, closed, with the start of its body.
+func (l *link) ask(ctx context.Context, method, target string, body any, cookie []string) (*http.Response, []byte, error) {
+	req, err := NewRequest(ctx, method, target, body)
+	if err != nil {
+		return nil, nil, err
+	}
+	resp, err := l.send(req, cookie)
+	if err != nil {
+		return nil, nil, err
+	}
+	defer resp.Body.Close()
+	return resp, Peek(resp), nil
 }
 
 // outgoing returns a copy of a request with the store's address and a session, and the name of its operation.
@@ -155,7 +168,7 @@ func (l *link) checkPathsArriveUnchanged(req *http.Request, cookie []string) (*h
 	if err != nil {
 		return nil, unavailable(err)
 	}
-	missing := resp.StatusCode == http.StatusNotFound && strings.Contains(string(Peek(resp)), `"missing"`)
+	missing := resp.StatusCode == http.StatusNotFound && says(resp, "missing")
 	if !missing && resp.StatusCode >= http.StatusBadRequest {
 		return resp, nil
 	}
@@ -191,3 +204,21 @@ func operation(path string) string {
 func unavailable(cause error) error { return apierr.Unavailable("the store", cause) }
 
 func unavailablef(format string, args ...any) error { return unavailable(fmt.Errorf(format, args...)) }
+
+// sendAndExplain is send, but the reply to a HEAD that failed has the body that a GET would get.
+// Only that body tells a missing document from a missing database, or a passing fault from a lasting one.
+func (l *link) sendAndExplain(req *http.Request, cookie []string) (*http.Response, error) {
+	resp, err := l.send(req, cookie)
+	if err != nil || req.Method != http.MethodHead || resp.StatusCode < http.StatusBadRequest {
+		return resp, err
+	}
+	_ = resp.Body.Close()
+	get := req.WithContext(req.Context())
+	get.Method = http.MethodGet
+	if resp, err = l.send(get, cookie); err == nil && resp.StatusCode < http.StatusBadRequest {
+		// The fault has passed. Nobody asked for the content, which may be a large attachment.
+		_ = resp.Body.Close()
+		resp.Body = http.NoBody
+	}
+	return resp, err
+}

@@ -16,6 +16,8 @@ import (
 // would add nothing but delay to the first start. CouchDB may do so later, by its own settings.
 const hashIterations = 10
 
+const userPrefix = "org.couchdb.user:"
+
 // userDoc is a service user in _users.
 type userDoc struct {
 	Rev        string   `json:"_rev,omitempty"`
@@ -89,7 +91,7 @@ func (s *Store) Provision(ctx context.Context, secret []byte) error {
 
 // writeUser stores doc, unless the stored user has its fingerprint and is not known to be broken.
 func (s *Store) writeUser(ctx context.Context, doc userDoc, broken bool) error {
-	target := "/_users/org.couchdb.user:" + doc.Name
+	target := "/_users/" + userPrefix + doc.Name
 	var err error
 	for attempt := range 5 {
 		var stored userDoc
@@ -119,4 +121,15 @@ func derive(secret []byte, purpose, user string) string {
 	mac := hmac.New(sha256.New, secret)
 	mac.Write([]byte("service user " + purpose + " " + user))
 	return hex.EncodeToString(mac.Sum(nil))
+}
+
+// Provisioned reports whether the deployment has ever been opened on this store.
+func (s *Store) Provisioned(ctx context.Context) (bool, error) {
+	status, err := s.Call(ctx, http.MethodHead, "/_users/"+userPrefix+s.serviceUser(AsMember), nil, nil, http.StatusNotFound)
+	return err == nil && status != http.StatusNotFound, err
+}
+
+// IsServiceUser reports whether a document of _users is one that Provision writes.
+func (s *Store) IsServiceUser(id string) bool {
+	return id == userPrefix+s.serviceUser(AsMember) || id == userPrefix+s.serviceUser(AsOwner)
 }

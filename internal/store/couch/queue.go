@@ -24,9 +24,7 @@ func (q *queue) RoundTrip(req *http.Request) (*http.Response, error) {
 		ctx, cancel := context.WithTimeout(req.Context(), q.maxWait)
 		defer cancel()
 		if err := q.slots.Acquire(ctx, 1); err != nil {
-			if req.Body != nil {
-				_ = req.Body.Close()
-			}
+			CloseBody(req)
 			return nil, unavailablef("waiting for a connection to the store: %w", err)
 		}
 	}

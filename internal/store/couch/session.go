@@ -158,17 +158,11 @@ func (s *session) signIn(ctx context.Context) (*loginResult, error) {
 }
 
 func (s *session) login(ctx context.Context, user *account) (*loginResult, error) {
-	req, err := NewRequest(ctx, http.MethodPost, "/_session", map[string]string{"name": user.name, "password": user.password})
-	if err != nil {
-		return nil, err
-	}
 	start := time.Now()
-	resp, err := s.link.send(req, nil)
+	resp, body, err := s.link.ask(ctx, http.MethodPost, "/_session", map[string]string{"name": user.name, "password": user.password}, nil)
 	if err != nil {
 		return nil, err
 	}
-	defer resp.Body.Close()
-	body := Peek(resp)
 	var reply struct{ Roles []string }
 	switch {
 	case resp.StatusCode == http.StatusUnauthorized:
@@ -197,15 +191,7 @@ func (s *session) login(ctx context.Context, user *account) (*loginResult, error
 
 // recognised asks the store whether it still accepts the cookie.
 func (s *session) recognised(ctx context.Context, t *loginResult) (bool, error) {
-	req, err := NewRequest(ctx, http.MethodGet, "/_session", nil)
-	if err != nil {
-		return false, err
-	}
-	resp, err := s.link.send(req, t.cookie)
-	if err != nil {
-		return false, err
-	}
-	defer resp.Body.Close()
+	_, body, err := s.link.ask(ctx, http.MethodGet, "/_session", nil, t.cookie)
 	var reply struct{ UserCtx struct{ Name string } }
-	return json.Unmarshal(Peek(resp), &reply) == nil && reply.UserCtx.Name == s.account.Load().name, nil
+	return json.Unmarshal(body, &reply) == nil && reply.UserCtx.Name == s.account.Load().name, err
 }

@@ -18,9 +18,7 @@ var ErrShutOut = errors.New("the database's _security does not admit the service
 func (s *session) RoundTrip(req *http.Request) (*http.Response, error) {
 	t, err := s.current(req.Context())
 	if err != nil {
-		if req.Body != nil {
-			_ = req.Body.Close()
-		}
+		CloseBody(req)
 		return nil, err
 	}
 	if req, err = Replayable(req); err != nil {
@@ -50,12 +48,8 @@ func (s *session) attempt(req *http.Request, t *loginResult, renewed bool) (resp
 	switch resp.StatusCode {
 	case http.StatusUnauthorized:
 		// One node of a cluster can refuse a cookie that the next accepts, so CouchDB's own words settle it.
-		if bytes.Contains(Peek(resp), []byte(`"You are not authorized to access this db."`)) {
-			_ = resp.Body.Close()
-			return nil, true, nil
-		}
-		// These are its words under require_valid_user. A validation function may well use them too, so they count only once.
-		if !renewed && bytes.Contains(Peek(resp), []byte(`"Authentication required."`)) {
+		// The second are its words under require_valid_user. A validation function may well use them too, so they count only once.
+		if says(resp, "You are not authorized to access this db.") || !renewed && says(resp, "Authentication required.") {
 			_ = resp.Body.Close()
 			return nil, true, nil
 		}
@@ -65,12 +59,24 @@ func (s *session) attempt(req *http.Request, t *loginResult, renewed bool) (resp
 			return nil, err == nil, err
 		}
 	case http.StatusForbidden:
-		if bytes.Contains(Peek(resp), []byte(`"You are not allowed to access this db."`)) {
+		if says(resp, "You are not allowed to access this db.") {
 			_ = resp.Body.Close()
 			return nil, false, unavailable(ErrShutOut)
 		}
 	}
 	return resp, false, nil
+}
+
+// says reports whether an error's body has a string with exactly this text.
+func says(resp *http.Response, text string) bool {
+	return bytes.Contains(Peek(resp), []byte(`"`+text+`"`))
+}
+
+// CloseBody is for a transport that does not send a request, and must close its body all the same.
+func CloseBody(req *http.Request) {
+	if req.Body != nil {
+		_ = req.Body.Close()
+	}
 }
 
 // Replayable returns req with its body in memory, if that is small and of known length, so that Rewind works.

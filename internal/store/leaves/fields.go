@@ -1,11 +1,11 @@
 package leaves
 
 import (
-	"encoding/json"
 	"slices"
-	"strings"
 
 	"github.com/tidwall/gjson"
+
+	"couchgate/internal/store/couch"
 )
 
 // Fields is a JSON object whose members keep their order and their spelling.
@@ -77,13 +77,4 @@ func (f Fields) AppendJSON(out []byte) []byte {
 func (f Fields) JSON() string { return string(f.AppendJSON(nil)) }
 
 // Quote returns a string as a JSON value.
-func Quote(text string) string {
-	// Each row of a change feed has several ids, revisions and sequences, and hardly any needs escaping.
-	if !strings.ContainsFunc(text, func(r rune) bool {
-		return r < ' ' || r > '~' || r == '"' || r == '\\' || r == '<' || r == '>' || r == '&'
-	}) {
-		return `"` + text + `"`
-	}
-	quoted, _ := json.Marshal(text) // A string always encodes.
-	return string(quoted)
-}
+func Quote(text string) string { return couch.Quote(text) }

@@ -6,10 +6,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
-	"net/http"
-	"net/url"
-
-	"couchgate/internal/store/couch"
 )
 
 // fingerprint is a digest of a revision, so that a page of revisions can be compared without keeping their bodies.
@@ -96,13 +92,13 @@ func withoutMinusZero(value any) any {
 func sameAttachment(ctx context.Context, original, copied Database, revision Revision, name string) (bool, error) {
 	var sums [2]string
 	for i, db := range []Database{original, copied} {
-		resp, err := db.open(ctx, http.MethodGet, couch.DocumentPath(revision.ID)+couch.Path(name)+"?rev="+url.QueryEscape(revision.Rev), nil)
+		content, err := db.OpenAttachment(ctx, revision.ID, revision.Rev, name)
 		if err != nil {
 			return false, err
 		}
 		hash := sha256.New()
-		_, err = io.Copy(hash, resp.Body)
-		if _ = resp.Body.Close(); err != nil {
+		_, err = io.Copy(hash, content)
+		if _ = content.Close(); err != nil {
 			return false, db.unreadable(err)
 		}
 		sums[i] = string(hash.Sum(nil))

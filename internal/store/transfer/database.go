@@ -22,6 +22,14 @@ type Database struct {
 	Name      string
 }
 
+// In returns a database of our own store, as the server admin reaches it.
+func In(store *couch.Store, name string) Database {
+	return Database{store.Transport(couch.AsAdmin), name}
+}
+
+// ReadOnly returns the database behind a transport that refuses every request that could change it.
+func (d Database) ReadOnly() Database { return Database{readOnly{d.Transport}, d.Name} }
+
 // Refusal is a server's answer that is no success.
 type Refusal struct {
 	Database string
@@ -41,6 +49,9 @@ func Status(err error) int {
 	}
 	return 0
 }
+
+// IsMissing reports whether the server answered 404.
+func IsMissing(err error) bool { return Status(err) == http.StatusNotFound }
 
 // PublicError makes a failed call an error that a client's sync retries, unless it is meant for the client already.
 func PublicError(err error) error {

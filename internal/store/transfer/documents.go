@@ -47,11 +47,7 @@ func (d Database) Purge(ctx context.Context, documents []Leaves) error {
 	// CouchDB takes no more in one request.
 	const mostDocuments = 100
 	for some := range slices.Chunk(documents, mostDocuments) {
-		revs := map[string][]string{}
-		for _, doc := range some {
-			revs[doc.ID] = append(revs[doc.ID], doc.Revs...)
-		}
-		if err := d.Call(ctx, http.MethodPost, "/_purge", revs, nil); err != nil {
+		if err := d.Call(ctx, http.MethodPost, "/_purge", RevsByID(some), nil); err != nil {
 			return err
 		}
 	}

@@ -22,6 +22,24 @@ type Leaves struct {
 	Revs []string `json:"revs"`
 }
 
+// IDs lists the documents' ids.
+func IDs(documents []Leaves) []string {
+	ids := make([]string, len(documents))
+	for i, doc := range documents {
+		ids[i] = doc.ID
+	}
+	return ids
+}
+
+// RevsByID gathers the revisions of each document.
+func RevsByID(documents []Leaves) map[string][]string {
+	revs := make(map[string][]string, len(documents))
+	for _, doc := range documents {
+		revs[doc.ID] = append(revs[doc.ID], doc.Revs...)
+	}
+	return revs
+}
+
 // Page is one batch of a change feed.
 type Page struct {
 	Documents []Leaves
@@ -56,6 +74,21 @@ func (d Database) Info(ctx context.Context) (info Info, err error) {
 // Changes returns up to limit documents that changed after since, which is empty at the start. The last page has none.
 func (d Database) Changes(ctx context.Context, since string, limit int) (Page, error) {
 	return d.changes(ctx, http.MethodGet, pageQuery(since, limit), nil)
+}
+
+// EachPage visits all the documents, deleted ones too, so many at a time.
+func (d Database) EachPage(ctx context.Context, size int, visit func([]Leaves) error) error {
+	for since := ""; ; {
+		page, err := d.Changes(ctx, since, size)
+		if err != nil || len(page.Documents) == 0 {
+			return err
+		}
+		last := len(page.Documents) < size && page.Pending == 0
+		if err := visit(page.Documents); err != nil || last {
+			return err
+		}
+		since = page.Since
+	}
 }
 
 // DesignChanges is Changes for the design documents alone.
@@ -133,12 +166,8 @@ func (d Database) Missing(ctx context.Context, documents []Leaves) (missing []Le
 	if len(documents) == 0 {
 		return nil, nil
 	}
-	asked := make(map[string][]string, len(documents))
-	for _, doc := range documents {
-		asked[doc.ID] = append(asked[doc.ID], doc.Revs...)
-	}
 	var reply map[string]struct{ Missing []string }
-	if err := d.Call(ctx, http.MethodPost, "/_revs_diff", asked, &reply); err != nil {
+	if err := d.Call(ctx, http.MethodPost, "/_revs_diff", RevsByID(documents), &reply); err != nil {
 		return nil, err
 	}
 	for _, doc := range documents {
@@ -161,16 +190,12 @@ func (d Database) Each(ctx context.Context, listing, prefix string, visit func(i
 		query.Set("inclusive_end", "false")
 	}
 	for visited := ""; ; query.Set("start_key", couch.Quote(visited)) {
-		resp, err := d.open(ctx, http.MethodGet, "/"+listing+"?"+query.Encode(), nil)
-		if err != nil {
-			return err
-		}
 		type row struct {
 			ID  string
 			Doc json.RawMessage
 		}
 		rows := 0
-		err = decodeEach(d, resp, "rows", func(r row) error {
+		err := decodeEach(ctx, d, http.MethodGet, "/"+listing+"?"+query.Encode(), nil, "rows", func(r row) error {
 			if rows++; r.ID == visited {
 				return nil
 			}
@@ -183,8 +208,17 @@ func (d Database) Each(ctx context.Context, listing, prefix string, visit func(i
 	}
 }
 
-// decodeEach decodes the elements of one array in a reply, one at a time, and closes the reply.
-func decodeEach[T any](d Database, resp *http.Response, member string, visit func(T) error) error {
+// EachRow visits the rows of a view as they arrive. path follows the database's name, and may have a query.
+func (d Database) EachRow(ctx context.Context, path string, visit func(row json.RawMessage) error) error {
+	return decodeEach(ctx, d, http.MethodGet, path, nil, "rows", visit)
+}
+
+// decodeEach makes a request, and decodes the elements of one array in its reply, one at a time.
+func decodeEach[T any](ctx context.Context, d Database, method, path string, body any, member string, visit func(T) error) error {
+	resp, err := d.open(ctx, method, path, body)
+	if err != nil {
+		return err
+	}
 	defer resp.Body.Close()
 	var visitErr error
 	s, found := jsonscan.New(resp.Body), false

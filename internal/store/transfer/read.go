@@ -73,10 +73,6 @@ func (d Database) read(ctx context.Context, documents []Leaves, visit func(Docum
 			wanted = append(wanted, revisionRef{doc.ID, rev})
 		}
 	}
-	resp, err := d.open(ctx, http.MethodPost, "/_bulk_get?revs=true", map[string]any{"docs": wanted})
-	if err != nil {
-		return err
-	}
 	type result struct {
 		ID   string
 		Docs []struct {
@@ -86,7 +82,7 @@ func (d Database) read(ctx context.Context, documents []Leaves, visit func(Docum
 	}
 	var found []Revision
 	answered := 0
-	err = decodeEach(d, resp, "results", func(r result) error {
+	err := decodeEach(ctx, d, http.MethodPost, "/_bulk_get?revs=true", map[string]any{"docs": wanted}, "results", func(r result) error {
 		if len(documents) == 0 || r.ID != documents[0].ID || len(r.Docs) != 1 {
 			return d.unreadable(errors.New("_bulk_get answers for other revisions than were asked for"))
 		}

@@ -1,15 +1,20 @@
 package transfer
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"net"
 	"net/http"
 	"net/url"
 	"path"
+	"slices"
 	"strings"
 	"time"
+
+	"couchgate/internal/store/couch"
 )
 
 // Source is a database on a server that is not ours. Its transport only reads.
@@ -36,12 +41,8 @@ func OpenSource(address, user, password string, timeout time.Duration) (Source, 
 	if err != nil || name == "" {
 		return Source{}, errors.New("the URL names a server, and must end in the name of a database")
 	}
-	if user == "" {
-		user = u.User.Username()
-	}
-	if password == "" {
-		password, _ = u.User.Password()
-	}
+	inURL, _ := u.User.Password()
+	user, password = cmp.Or(user, u.User.Username()), cmp.Or(password, inURL)
 	server := &basicAuthTransport{
 		root: u.Scheme + "://" + u.Host + strings.TrimSuffix(mount, "/"), user: user, password: password, idleTimeout: timeout,
 		next: &http.Transport{
@@ -50,7 +51,7 @@ func OpenSource(address, user, password string, timeout time.Duration) (Source, 
 			MaxIdleConnsPerHost: 2 * workers, IdleConnTimeout: 30 * time.Second, DisableCompression: true,
 		},
 	}
-	return Source{Database{ReadOnly(server), name}, server.root}, nil
+	return Source{Database{server, name}.ReadOnly(), server.root}, nil
 }
 
 // basicAuthTransport signs in with basic authentication, which needs no write, and follows no redirect.
@@ -98,4 +99,15 @@ func (b *idleTimeoutBody) Read(p []byte) (int, error) {
 func (b *idleTimeoutBody) Close() error {
 	defer b.cancel(nil)
 	return b.ReadCloser.Close()
+}
+
+type readOnly struct{ next http.RoundTripper }
+
+func (r readOnly) RoundTrip(req *http.Request) (*http.Response, error) {
+	isRead := slices.Contains([]string{"_bulk_get", "_changes", "_revs_diff"}, path.Base(req.URL.EscapedPath()))
+	if req.Method == http.MethodGet || req.Method == http.MethodHead || (req.Method == http.MethodPost && isRead) {
+		return r.next.RoundTrip(req)
+	}
+	couch.CloseBody(req)
+	return nil, fmt.Errorf("%s %s would write to the source", req.Method, req.URL.Path)
 }
