@@ -34,7 +34,7 @@ func (c *call) addStored(a *storage.Attachment, part span) error {
 }
 
 func (c *call) getAttachment() error {
-	path, err := c.queryRev()
+	path, err := c.query.rev()
 	if err != nil {
 		return err
 	}

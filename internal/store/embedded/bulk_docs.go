@@ -42,11 +42,7 @@ func (c *call) storeStep(edits []*storage.Edit, replicated bool) ([]storage.Resu
 	return c.engine.Update(c.ctx, c.db.ID, edits[:n], replicated)
 }
 
-func (c *call) bulkDocs() error {
-	body, err := c.readObject()
-	if err != nil {
-		return err
-	}
+func (c *call) bulkDocs(body rawjson.Value) error {
 	docs, replicated, err := parseBulk(body)
 	if err != nil {
 		return err

@@ -64,15 +64,13 @@ func (c *call) bulkGet() error {
 		return err
 	}
 	add, end := c.startBulkGet()
-	err = inPages(c, entries,
-		func(s storage.Snapshot) reader[rawjson.Value, bulkGetEntry] {
-			return bulkGetReader{c, s, o.latest, map[string]*storage.Document{}}.readEntry
-		},
-		func(w bulkGetEntry) error {
-			own := o
-			own.attsSince, own.attachments = w.attsSince, o.attachments || len(w.attsSince) > 0
-			return add(w, own)
-		})
+	g := bulkGetReader{c, o.latest, map[string]*storage.Document{}}
+	err = inPages(c, entries, g.readEntry, func(w bulkGetEntry) error {
+		clear(g.docs) // The next page has another snapshot.
+		own := o
+		own.attsSince, own.attachments = w.attsSince, o.attachments || len(w.attsSince) > 0
+		return add(w, own)
+	})
 	c.add(end)
 	return err
 }
@@ -80,18 +78,17 @@ func (c *call) bulkGet() error {
 // bulkGetReader reads the entries of one page. It reads a document once, however many of its revisions are asked for.
 type bulkGetReader struct {
 	*call
-	snapshot storage.Snapshot
-	latest   bool
-	docs     map[string]*storage.Document
+	latest bool
+	docs   map[string]*storage.Document
 }
 
-func (g bulkGetReader) readEntry(entry rawjson.Value) (w bulkGetEntry, size int, err error) {
+func (g bulkGetReader) readEntry(s storage.Snapshot, entry rawjson.Value) (w bulkGetEntry, size int, err error) {
 	if w = parseBulkGetEntry(entry); w.err != nil {
 		return w, 0, nil
 	}
 	doc, seen := g.docs[w.id]
 	if !seen {
-		if doc, err = g.snapshot.Document(g.db.ID, w.id, storage.WithContent|storage.WithTree); err != nil {
+		if doc, err = s.Document(g.db.ID, w.id, storage.WithContent|storage.WithTree); err != nil {
 			return w, 0, err
 		}
 		// The first is not counted, or a document too large for a page would be read again for each entry.
@@ -99,7 +96,7 @@ func (g bulkGetReader) readEntry(entry rawjson.Value) (w bulkGetEntry, size int,
 			size = doc.Size()
 		}
 	}
-	if w.found, err = g.openRevisions(g.snapshot, doc, w.revs, g.latest); len(w.found) == 0 || w.found[0].revision == nil {
+	if w.found, err = g.openRevisions(s, doc, w.revs, g.latest); len(w.found) == 0 || w.found[0].revision == nil {
 		if w.found, w.err = nil, errMissing; w.rawRev == nil {
 			w.rawRev = rawjson.Value(`"undefined"`)
 		}

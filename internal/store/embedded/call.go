@@ -1,6 +1,7 @@
 package embedded
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -99,26 +100,27 @@ type object = map[string]any
 
 // reply makes a value the whole reply.
 func (c *call) reply(status int, value any) error {
-	c.status = status
-	encoder := json.NewEncoder(appender{c})
+	out := bytes.NewBuffer(c.out)
+	encoder := json.NewEncoder(out)
 	encoder.SetEscapeHTML(false)
-	return encoder.Encode(value)
+	err := encoder.Encode(value)
+	c.status, c.out = status, out.Bytes()
+	return err
 }
 
-func (c *call) replyOK(status int) error { return c.reply(status, object{"ok": true}) }
+// acknowledge answers a request that has nothing to report but its success, unless it has failed with err.
+func (c *call) acknowledge(status int, err error) error {
+	if err != nil {
+		return err
+	}
+	return c.reply(status, object{"ok": true})
+}
 
 // add appends text to the reply.
 func (c *call) add(texts ...string) {
 	for _, text := range texts {
 		c.out = append(c.out, text...)
 	}
-}
-
-type appender struct{ c *call }
-
-func (a appender) Write(p []byte) (int, error) {
-	a.c.out = append(a.c.out, p...)
-	return len(p), nil
 }
 
 // Write appends to the reply, and sends it if it has grown large.
@@ -215,4 +217,13 @@ func (c *call) inSnapshot(read func(storage.Snapshot) error) error {
 		}
 		return read(s)
 	})
+}
+
+// fromSnapshot is inSnapshot for a read that has a result.
+func fromSnapshot[T any](c *call, read func(storage.Snapshot) (T, error)) (result T, err error) {
+	err = c.inSnapshot(func(s storage.Snapshot) (err error) {
+		result, err = read(s)
+		return err
+	})
+	return result, err
 }

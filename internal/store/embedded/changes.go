@@ -34,7 +34,7 @@ func (c *call) changes() error {
 	if err != nil {
 		return err
 	}
-	on := func(name string) bool { return c.query.get(name) == "true" }
+	on := c.query.isTrue
 	source := &changesFeed{
 		feed: f, allLeaves: c.query.get("style") == "all_docs", includeDocs: on("include_docs"),
 		options: readOptions{conflicts: on("conflicts"), attachments: on("attachments"), encodingInfo: on("att_encoding_info")},
@@ -56,10 +56,7 @@ func (f *changesFeed) start() (position int64, err error) {
 		return f.since.resolve(f.db.Seq, f.db.Epoch), nil
 	}
 	// After a restore, a sequence is good up to where the backup was taken.
-	err = f.inSnapshot(func(s storage.Snapshot) (err error) {
-		position, err = s.SharedHistory(f.db.ID, f.since.epoch)
-		return err
-	})
+	position, err = fromSnapshot(f.call, func(s storage.Snapshot) (int64, error) { return s.SharedHistory(f.db.ID, f.since.epoch) })
 	return min(position, f.since.seq), err
 }
 
@@ -250,11 +247,8 @@ func (f *changesFeed) addDocument(r *revision) error {
 func (f *changesFeed) addPosition() error {
 	var pending int64
 	if !f.caughtUp {
-		err := f.inSnapshot(func(s storage.Snapshot) (err error) {
-			pending, err = f.countPending(s)
-			return err
-		})
-		if err != nil && !errors.Is(err, storage.ErrNoDatabase) {
+		var err error
+		if pending, err = fromSnapshot(f.call, f.countPending); err != nil && !errors.Is(err, storage.ErrNoDatabase) {
 			return err
 		}
 	}

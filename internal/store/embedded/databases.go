@@ -29,14 +29,11 @@ func (c *call) createDatabase(name string) error {
 			"Name: '%s'. Only lowercase characters (a-z), digits (0-9), and any of the characters _, $, (, ), +, -, and / are allowed. Must begin with a letter.", name)
 	case len(name) > maxDatabaseName:
 		return apierr.New(http.StatusBadRequest, "database_name_too_long", "At least one path segment of `%s` is too long.", name)
-	case c.query.get("partitioned") == "true":
+	case c.query.isTrue("partitioned"):
 		return notImplemented("The embedded store has no partitioned databases")
 	}
-	if err := c.engine.CreateDatabase(c.ctx, name, []byte(defaultSecurity)); err != nil {
-		return err
-	}
 	c.setLocation(name)
-	return c.replyOK(http.StatusCreated)
+	return c.acknowledge(http.StatusCreated, c.engine.CreateDatabase(c.ctx, name, []byte(defaultSecurity)))
 }
 
 func (c *call) deleteDatabase() error {
@@ -46,10 +43,7 @@ func (c *call) deleteDatabase() error {
 	if err := c.requireServerAdmin(); err != nil {
 		return err
 	}
-	if err := c.engine.DeleteDatabase(c.ctx, c.db.ID); err != nil {
-		return err
-	}
-	return c.replyOK(http.StatusOK)
+	return c.acknowledge(http.StatusOK, c.engine.DeleteDatabase(c.ctx, c.db.ID))
 }
 
 func (c *call) databaseInfo() error { return c.reply(http.StatusOK, databaseInfoOf(c.db)) }
@@ -95,11 +89,7 @@ func (c *call) listDatabases(render func(*storage.Database) any) error {
 	return c.reply(http.StatusOK, rows)
 }
 
-func (c *call) someDatabasesInfo() error {
-	body, err := c.readObject()
-	if err != nil {
-		return err
-	}
+func (c *call) someDatabasesInfo(body rawjson.Value) error {
 	names, ok := body.Get("keys").Texts()
 	switch {
 	case body.Get("keys") == nil:
@@ -110,7 +100,7 @@ func (c *call) someDatabasesInfo() error {
 		return apierr.BadRequest("too_many_keys")
 	}
 	rows := make([]object, len(names))
-	err = c.inSnapshot(func(s storage.Snapshot) error {
+	err := c.inSnapshot(func(s storage.Snapshot) error {
 		for i, name := range names {
 			switch db, err := s.DatabaseNamed(name); {
 			case errors.Is(err, storage.ErrNoDatabase):
@@ -148,8 +138,5 @@ func (c *call) putRevsLimit() error {
 	if body.Kind() != rawjson.Number || !ok || limit < 1 {
 		return apierr.BadRequest("`revs_limit` must be a positive integer")
 	}
-	if err := c.engine.SetRevsLimit(c.ctx, c.db.ID, limit); err != nil {
-		return err
-	}
-	return c.replyOK(http.StatusOK)
+	return c.acknowledge(http.StatusOK, c.engine.SetRevsLimit(c.ctx, c.db.ID, limit))
 }

@@ -13,27 +13,20 @@ func (c *call) databaseUpdates() error {
 	if err != nil {
 		return err
 	}
-	u := &updatesFeed{feed: f}
-	err = c.inSnapshot(func(s storage.Snapshot) error {
-		last, err := s.LastEvent()
-		if u.position = f.since.resolve(last, c.engine.UUID); f.descending {
-			u.position = last + 1
-		}
-		return err
-	})
+	last, err := fromSnapshot(c, storage.Snapshot.LastEvent)
 	if err != nil {
 		return err
+	}
+	u := &updatesFeed{f, f.since.resolve(last, c.engine.UUID)}
+	if f.descending {
+		u.position = last + 1
 	}
 	return f.run(storage.AnyDatabase, u)
 }
 
 func (u *updatesFeed) sendPage() (caughtUp bool, err error) {
-	var events []storage.Event
 	limit := min(u.left, 1000)
-	err = u.inSnapshot(func(s storage.Snapshot) (err error) {
-		events, err = s.Events(u.position, u.descending, limit)
-		return err
-	})
+	events, err := fromSnapshot(u.call, func(s storage.Snapshot) ([]storage.Event, error) { return s.Events(u.position, u.descending, limit) })
 	for i := 0; i < len(events) && err == nil; i++ {
 		u.position = events[i].Seq
 		u.startRow(u.position, u.engine.UUID)

@@ -2,6 +2,7 @@ package embedded
 
 import (
 	"bytes"
+	"mime/multipart"
 	"net/http"
 	"slices"
 	"strings"
@@ -69,6 +70,16 @@ func parseRev(text string) (revtree.Rev, error) {
 	return rev, nil
 }
 
+// rev is the revision that a query string names, as a path of one or none.
+func (all params) rev() ([]revtree.Rev, error) {
+	text, ok := all.lookup("rev")
+	if !ok {
+		return nil, nil
+	}
+	rev, err := parseRev(text)
+	return []revtree.Rev{rev}, err
+}
+
 func parseRevValue(value rawjson.Value) (revtree.Rev, error) {
 	text, _ := value.Text()
 	return parseRev(text)
@@ -128,6 +139,8 @@ type incomingDocument struct {
 	storage.Edit
 	// sources has one entry for each of the Edit's Attachments.
 	sources []attachmentSource
+	// parts is the rest of a multipart request, or nil.
+	parts *multipart.Reader
 }
 
 // parseDocument takes CouchDB's own members out of a document. The ID is empty if it has none.

@@ -26,37 +26,21 @@ type readOptions struct {
 }
 
 func parseReadOptions(query params) (o readOptions, err error) {
+	// CouchDB takes the last value of some parameters, and any "true" of others.
+	ever := func(name string) bool { return slices.Contains(query, param{name, "true"}) }
+	meta := ever("meta")
+	o = readOptions{
+		revs: query.isTrue("revs"), localSeq: query.isTrue("local_seq"), latest: query.isTrue("latest"), deleted: query.isTrue("deleted"),
+		revsInfo: meta || ever("revs_info"), conflicts: meta || ever("conflicts"), deletedConflicts: meta || ever("deleted_conflicts"),
+		attachments: ever("attachments"), encodingInfo: query.isTrue("att_encoding_info"),
+	}
 	for _, p := range query {
-		on := p.value == "true"
-		switch p.name {
-		case "revs":
-			o.revs = on
-		case "revs_info":
-			o.revsInfo = o.revsInfo || on
-		case "conflicts":
-			o.conflicts = o.conflicts || on
-		case "deleted_conflicts":
-			o.deletedConflicts = o.deletedConflicts || on
-		case "meta":
-			o.revsInfo, o.conflicts, o.deletedConflicts = o.revsInfo || on, o.conflicts || on, o.deletedConflicts || on
-		case "local_seq":
-			o.localSeq = on
-		case "latest":
-			o.latest = on
-		case "deleted":
-			o.deleted = on
-		case "attachments":
-			o.attachments = o.attachments || on
-		case "att_encoding_info":
-			o.encodingInfo = on
-		case "atts_since":
+		if p.name == "atts_since" && err == nil {
 			o.attachments = true
-			if o.attsSince, err = setOf(parseRevParam(p.value)); err != nil {
-				return o, err
-			}
+			o.attsSince, err = setOf(parseRevParam(p.value))
 		}
 	}
-	return o, nil
+	return o, err
 }
 
 func parseRevParam(text string) ([]revtree.Rev, error) {
@@ -138,7 +122,7 @@ func nodeFor(doc *storage.Document, rev revtree.Rev, latest bool) int {
 }
 
 // openRevision reads the first revision of path, or the winner if path is empty.
-func (c *call) openRevision(id string, path []revtree.Rev, o readOptions) (r *revision, err error) {
+func (c *call) openRevision(id string, path []revtree.Rev, o readOptions) (*revision, error) {
 	if c.fetched != nil && !c.fetched.Deleted {
 		return winnerOf(c.fetched), nil
 	}
@@ -146,39 +130,26 @@ func (c *call) openRevision(id string, path []revtree.Rev, o readOptions) (r *re
 	if len(path) > 0 {
 		detail |= storage.WithTree
 	}
-	err = c.inSnapshot(func(s storage.Snapshot) error {
+	return fromSnapshot(c, func(s storage.Snapshot) (*revision, error) {
 		doc, err := c.lookUp(s, id, detail)
 		switch {
 		case err != nil:
-			return err
+			return nil, err
 		case doc == nil:
-			return errMissing
+			return nil, errMissing
 		case len(path) > 0 && doc.Tree != nil:
 			node := nodeFor(doc, path[0], o.latest)
 			if node == revtree.None {
-				return errMissing
+				return nil, errMissing
 			} else if o.latest {
 				node = doc.Tree.LeavesOf(node)[0]
 			}
-			r, err = c.revisionAt(s, doc, node)
-			return err
+			return c.revisionAt(s, doc, node)
 		case doc.Deleted && !o.deleted:
-			return errDeleted
+			return nil, errDeleted
 		}
-		r = winnerOf(doc)
-		return nil
+		return winnerOf(doc), nil
 	})
-	return r, err
-}
-
-// queryRev is the revision that a read names, as a path of one or none.
-func (c *call) queryRev() ([]revtree.Rev, error) {
-	text, ok := c.query.lookup("rev")
-	if !ok {
-		return nil, nil
-	}
-	rev, err := parseRev(text)
-	return []revtree.Rev{rev}, err
 }
 
 func (c *call) getDocument() error {
@@ -189,7 +160,7 @@ func (c *call) getDocument() error {
 	if list, ok := c.query.lookup("open_revs"); ok && list != "[]" {
 		return c.getOpenRevs(list, o)
 	}
-	path, err := c.queryRev()
+	path, err := c.query.rev()
 	if err != nil {
 		return err
 	}
@@ -223,15 +194,11 @@ type requestedRevision struct {
 }
 
 // load returns a revision from openRevisions with its content, and reads the content if openRevisions did not.
-func (c *call) load(r *revision) (loaded *revision, err error) {
+func (c *call) load(r *revision) (*revision, error) {
 	if r.content.JSON != nil {
 		return r, nil
 	}
-	err = c.inSnapshot(func(s storage.Snapshot) (err error) {
-		loaded, err = c.revisionAt(s, r.doc, r.node)
-		return err
-	})
-	return loaded, err
+	return fromSnapshot(c, func(s storage.Snapshot) (*revision, error) { return c.revisionAt(s, r.doc, r.node) })
 }
 
 // openRevisions finds the revisions asked for, or every leaf if revs is nil.
@@ -277,13 +244,12 @@ func (c *call) getOpenRevs(list string, o readOptions) (err error) {
 			return err
 		}
 	}
-	var all []requestedRevision
-	err = c.inSnapshot(func(s storage.Snapshot) error {
+	all, err := fromSnapshot(c, func(s storage.Snapshot) ([]requestedRevision, error) {
 		doc, err := s.Document(c.db.ID, c.target.id, storage.WithContent|storage.WithTree)
-		if err == nil {
-			all, err = c.openRevisions(s, doc, revs, o.latest)
+		if err != nil {
+			return nil, err
 		}
-		return err
+		return c.openRevisions(s, doc, revs, o.latest)
 	})
 	switch {
 	case err != nil:
@@ -298,9 +264,7 @@ func (c *call) getOpenRevs(list string, o readOptions) (err error) {
 		c.addComma()
 		if one.revision == nil {
 			c.addMissing(one.missing)
-			continue
-		}
-		if err := c.addFound(one.revision, o); err != nil {
+		} else if err := c.addFound(one.revision, o); err != nil {
 			return err
 		}
 	}

@@ -53,10 +53,13 @@ func (c *call) store(edit *storage.Edit, replicated bool) (string, error) {
 	return result.Rev, nil
 }
 
-// save stores one document whose attachments, if any, are inline or stubs, and replies.
+// save stores one document with its attachments, and replies.
 func (c *call) save(doc *incomingDocument, replicated bool, status int) error {
 	if refusal := c.checkEdit(&doc.Edit); refusal != nil {
 		return refusal
+	}
+	if err := c.uploadParts(doc); err != nil {
+		return err
 	}
 	if err := c.uploadInline(doc); err != nil {
 		return err
@@ -143,30 +146,25 @@ func (c *call) putDocument() error {
 		return err
 	}
 	c.setLocation(c.db.Name, c.target.id)
+	read := c.readDocument
 	if c.mediaType() == "multipart/related" {
-		return c.putMultipart()
+		read = c.readMultipart
 	}
-	doc, err := c.readDocument()
+	doc, err := read()
 	if err != nil {
 		return err
 	}
-	replicated, status, err := c.applyTarget(doc)
-	if err != nil {
+	doc.ID = c.target.id
+	replicated := c.query.get("new_edits") == "false"
+	switch doc.Path, err = c.namedRev(doc.Path); {
+	case err != nil:
 		return err
+	case replicated && len(doc.Path) == 0:
+		return errNeedsRev
+	case doc.Deleted:
+		return c.save(doc, replicated, http.StatusOK)
 	}
-	return c.save(doc, replicated, status)
-}
-
-// applyTarget gives the document of a PUT the id and revision that the request names.
-func (c *call) applyTarget(doc *incomingDocument) (replicated bool, status int, err error) {
-	doc.ID, replicated, status = c.target.id, c.query.get("new_edits") == "false", http.StatusCreated
-	if doc.Deleted {
-		status = http.StatusOK
-	}
-	if doc.Path, err = c.namedRev(doc.Path); err == nil && replicated && len(doc.Path) == 0 {
-		err = errNeedsRev
-	}
-	return replicated, status, err
+	return c.save(doc, replicated, http.StatusCreated)
 }
 
 func (c *call) deleteDocument() error {
@@ -207,11 +205,8 @@ func parseDestination(header string) (edit storage.Edit, err error) {
 		return edit, apierr.BadRequest("Destination URL must be relative.")
 	}
 	id, query, _ := strings.Cut(header, "?")
-	if text, ok := parseParams(query).lookup("rev"); ok {
-		edit.Path = make([]revtree.Rev, 1)
-		if edit.Path[0], err = parseRev(text); err != nil {
-			return edit, err
-		}
+	if edit.Path, err = parseParams(query).rev(); err != nil {
+		return edit, err
 	}
 	edit.ID = unescape(id)
 	return edit, checkID(edit.ID)

@@ -20,24 +20,7 @@ const maxIndexesSize = 64 << 20
 
 // eachDesign visits the database's design documents, outside any snapshot.
 func (c *call) eachDesign(visit func(*storage.Document) error) error {
-	for ids, more := designDocs.ids, true; more; {
-		var page []*storage.Document
-		var budget pageBudget
-		err := c.inSnapshot(func(s storage.Snapshot) error {
-			return s.Documents(c.db.ID, ids, storage.WithContent, func(doc *storage.Document) (bool, error) {
-				page = append(page, doc)
-				return budget.spend(doc.Size()), nil
-			})
-		})
-		for i := 0; i < len(page) && err == nil; i++ {
-			ids, err = ids.Past(page[i].ID), visit(page[i])
-		}
-		if err != nil {
-			return err
-		}
-		more = !budget.left()
-	}
-	return nil
+	return designDocs.each(c, &defaultListQuery, storage.WithContent, visit)
 }
 
 // indexes reads the Mango indexes out of the design documents.
@@ -87,11 +70,7 @@ func (c *call) editDesign(id string, change func(context.Context, rawjson.Value)
 		if err != nil && !apierr.HasStatus(err, http.StatusNotFound) {
 			return false, err
 		}
-		var body rawjson.Value
-		err = c.compute(func(ctx context.Context) (err error) {
-			body, err = change(ctx, edit.JSON)
-			return err
-		})
+		body, err := computed(c, func(ctx context.Context) (rawjson.Value, error) { return change(ctx, edit.JSON) })
 		if err != nil || bytes.Equal(body, edit.JSON) {
 			return false, err
 		}
@@ -108,16 +87,8 @@ func (c *call) editDesign(id string, change func(context.Context, rawjson.Value)
 	return false, storage.ErrConflict
 }
 
-func (c *call) createIndex() error {
-	body, err := c.readObject()
-	if err != nil {
-		return err
-	}
-	var index *mango.Index
-	err = c.compute(func(context.Context) (err error) {
-		index, err = mango.ParseIndex(body)
-		return err
-	})
+func (c *call) createIndex(body rawjson.Value) error {
+	index, err := computed(c, func(context.Context) (*mango.Index, error) { return mango.ParseIndex(body) })
 	if err != nil {
 		return err
 	}
@@ -160,7 +131,7 @@ func (c *call) removeIndex(id string, picks func(*mango.Index) bool) error {
 // routeIndex serves the paths below _index.
 func (c *call) routeIndex(path []string) error {
 	if len(path) == 1 && path[0] == "_bulk_delete" {
-		return methods{"POST": (*call).deleteIndexes}.serve(c)
+		return methods{"POST": withObject((*call).deleteIndexes)}.serve(c)
 	}
 	if len(path) == 4 && path[0] == "_design" {
 		path = path[1:]
@@ -169,18 +140,11 @@ func (c *call) routeIndex(path []string) error {
 		return errMissing
 	}
 	return methods{"DELETE": func(c *call) error {
-		if err := c.removeIndex(mango.DesignID(path[0]), func(index *mango.Index) bool { return index.Name == path[2] }); err != nil {
-			return err
-		}
-		return c.replyOK(http.StatusOK)
+		return c.acknowledge(http.StatusOK, c.removeIndex(mango.DesignID(path[0]), func(index *mango.Index) bool { return index.Name == path[2] }))
 	}}.serve(c)
 }
 
-func (c *call) deleteIndexes() error {
-	body, err := c.readObject()
-	if err != nil {
-		return err
-	}
+func (c *call) deleteIndexes(body rawjson.Value) error {
 	names, err := collectTexts(body.Get("docids"))
 	if err != nil {
 		return err

@@ -35,7 +35,7 @@ func (l listing) add(c *call, q *listQuery) (err error) {
 	if q.keys != nil {
 		err = l.addKeys(c, q)
 	} else {
-		err = l.addRange(c, q)
+		err = l.each(c, q, q.detail(), func(doc *storage.Document) error { return c.addRow(doc, q) })
 	}
 	c.add("]}")
 	return err
@@ -92,7 +92,8 @@ func (q *listQuery) detail() storage.Detail {
 	return 0
 }
 
-func (l listing) addRange(c *call, q *listQuery) error {
+// each calls use, outside any snapshot, with the documents in a query's range.
+func (l listing) each(c *call, q *listQuery, detail storage.Detail, use func(*storage.Document) error) error {
 	ids, skip, left := q.within(l.ids), q.skip, q.limit
 	for more := left > 0; more; {
 		var page []*storage.Document
@@ -110,10 +111,10 @@ func (l listing) addRange(c *call, q *listQuery) error {
 			if l.local {
 				return s.LocalDocuments(c.db.ID, ids, visit)
 			}
-			return s.Documents(c.db.ID, ids, q.detail(), visit)
+			return s.Documents(c.db.ID, ids, detail, visit)
 		})
 		for i := 0; i < len(page) && err == nil; i++ {
-			err = c.addRow(page[i], q)
+			err = use(page[i])
 		}
 		if err != nil {
 			return err
@@ -140,20 +141,18 @@ func (l listing) addKeys(c *call, q *listQuery) error {
 		key rawjson.Value
 		doc *storage.Document
 	}
-	readerOf := func(s storage.Snapshot) reader[rawjson.Value, answer] {
-		return func(key rawjson.Value) (a answer, size int, err error) {
-			if a.key = key; l.local {
-				a.doc, err = s.LocalDocument(c.db.ID, idOf(key))
-			} else {
-				a.doc, err = s.Document(c.db.ID, idOf(key), q.detail())
-			}
-			if a.doc != nil {
-				size = a.doc.Size()
-			}
-			return a, size, err
+	read := func(s storage.Snapshot, key rawjson.Value) (a answer, size int, err error) {
+		if a.key = key; l.local {
+			a.doc, err = s.LocalDocument(c.db.ID, idOf(key))
+		} else {
+			a.doc, err = s.Document(c.db.ID, idOf(key), q.detail())
 		}
+		if a.doc != nil {
+			size = a.doc.Size()
+		}
+		return a, size, err
 	}
-	return inPages(c, keys, readerOf, func(a answer) error {
+	return inPages(c, keys, read, func(a answer) error {
 		if a.doc != nil {
 			return c.addRow(a.doc, q)
 		}

@@ -47,7 +47,7 @@ func (c *call) answerQuery(source queryable) error {
 		}
 		if keys := body.Get("keys"); keys != nil && keys.Kind() != rawjson.Array {
 			return apierr.BadRequest("`keys` body member must be an array.")
-		} else if _, isView := source.(viewListing); isView && body.Get("queries") != nil {
+		} else if _, isView := source.(*view); isView && body.Get("queries") != nil {
 			return apierr.BadRequest("The `queries` parameter is no longer supported at this endpoint")
 		}
 		if all, err = paramsOf(body); err != nil {

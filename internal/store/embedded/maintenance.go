@@ -5,6 +5,7 @@ import (
 	"net/http"
 
 	"couchgate/internal/protocol/apierr"
+	"couchgate/internal/store/embedded/rawjson"
 	"couchgate/internal/store/embedded/revtree"
 	"couchgate/internal/store/embedded/storage"
 )
@@ -31,29 +32,19 @@ func (c *call) compact() error {
 	if err := c.requireJSON(); err != nil {
 		return err
 	}
-	if err := c.engine.Compact(c.ctx, c.db.ID); err != nil {
-		return err
-	}
-	return c.replyOK(http.StatusAccepted)
+	return c.acknowledge(http.StatusAccepted, c.engine.Compact(c.ctx, c.db.ID))
 }
 
 // compactDesign has nothing to do: an index keeps no old entries.
 func (c *call) compactDesign() error {
-	if _, err := c.openRevision(c.target.id, nil, readOptions{}); err != nil {
-		return err
-	}
-	return c.replyOK(http.StatusAccepted)
+	_, err := c.openRevision(c.target.id, nil, readOptions{})
+	return c.acknowledge(http.StatusAccepted, err)
 }
 
-func (c *call) viewCleanup() error {
-	if err := c.dropUnusedIndexes(); err != nil {
-		return err
-	}
-	return c.replyOK(http.StatusAccepted)
-}
+func (c *call) viewCleanup() error { return c.acknowledge(http.StatusAccepted, c.dropUnusedIndexes()) }
 
-func (c *call) purge() error {
-	lists, err := c.readRevisionLists()
+func (c *call) purge(body rawjson.Value) error {
+	lists, err := parseRevisionLists(body)
 	if err != nil {
 		return err
 	}

@@ -13,38 +13,17 @@ import (
 	"couchgate/internal/store/embedded/storage"
 )
 
-// putMultipart stores a document whose attachments follow it, in the order of its JSON.
-func (c *call) putMultipart() error {
+// readMultipart reads a document whose attachments follow it, in the order of its JSON.
+func (c *call) readMultipart() (*incomingDocument, error) {
 	_, options, err := mime.ParseMediaType(c.r.Header.Get("Content-Type"))
 	if err != nil || options["boundary"] == "" {
-		return badContentType("multipart/related needs a boundary")
+		return nil, badContentType("multipart/related needs a boundary")
 	}
 	body, err := c.body()
 	if err != nil {
-		return err
+		return nil, err
 	}
 	parts := multipart.NewReader(body, options["boundary"])
-	doc, err := c.readDocumentPart(parts)
-	if err != nil {
-		return err
-	}
-	replicated, status, err := c.applyTarget(doc)
-	if err != nil {
-		return err
-	}
-	if refusal := c.checkEdit(&doc.Edit); refusal != nil {
-		return refusal
-	}
-	if err := c.uploadParts(doc, parts); err != nil {
-		return err
-	}
-	if err := c.uploadInline(doc); err != nil {
-		return err
-	}
-	return c.storeAndReply(&doc.Edit, replicated, status)
-}
-
-func (c *call) readDocumentPart(parts *multipart.Reader) (*incomingDocument, error) {
 	part, err := parts.NextRawPart()
 	if err != nil {
 		return nil, bodyReadError(err)
@@ -57,16 +36,23 @@ func (c *call) readDocumentPart(parts *multipart.Reader) (*incomingDocument, err
 	if err != nil {
 		return nil, err
 	}
-	return parseDocument(value)
+	doc, err := parseDocument(value)
+	if err == nil {
+		doc.parts = parts
+	}
+	return doc, err
 }
 
-func (c *call) uploadParts(doc *incomingDocument, parts *multipart.Reader) error {
+func (c *call) uploadParts(doc *incomingDocument) error {
+	if doc.parts == nil {
+		return nil
+	}
 	for i := range doc.sources {
 		a, source := &doc.Attachments[i], &doc.sources[i]
 		if !source.follows {
 			continue
 		}
-		part, err := parts.NextRawPart()
+		part, err := doc.parts.NextRawPart()
 		if errors.Is(err, io.EOF) {
 			return nil // uploadInline names the attachment.
 		} else if err != nil {
@@ -81,7 +67,7 @@ func (c *call) uploadParts(doc *incomingDocument, parts *multipart.Reader) error
 		}
 		source.follows = false
 	}
-	switch _, err := parts.NextRawPart(); {
+	switch _, err := doc.parts.NextRawPart(); {
 	case err == nil:
 		return apierr.BadRequest("The request has more parts than its document has attachments marked to follow")
 	case errors.Is(err, io.EOF):

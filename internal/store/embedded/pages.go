@@ -67,19 +67,16 @@ func collectTexts(list rawjson.Value) ([]string, error) {
 	return nil, nil
 }
 
-// reader reads the result for one item of a request, and says about how much memory it takes.
-type reader[Q, A any] func(Q) (answer A, size int, err error)
-
 // inPages reads the results for a page of items in each snapshot, and sends them between snapshots, so that a slow client holds no reader.
-func inPages[Q, A any](c *call, items []Q, readerOf func(storage.Snapshot) reader[Q, A], send func(A) error) error {
+// read also says about how much memory its result takes. A whole page is read before any of it is sent.
+func inPages[Q, A any](c *call, items []Q, read func(storage.Snapshot, Q) (answer A, size int, err error), send func(A) error) error {
 	answers := make([]A, 0, min(len(items), 1000))
 	for len(items) > 0 {
 		answers = answers[:0]
 		err := c.inSnapshot(func(s storage.Snapshot) error {
 			var budget pageBudget
-			read := readerOf(s)
 			for ; len(items) > 0 && budget.left(); items = items[1:] {
-				answer, size, err := read(items[0])
+				answer, size, err := read(s, items[0])
 				if err != nil {
 					return err
 				}

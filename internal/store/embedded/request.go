@@ -91,6 +91,8 @@ func (all params) get(name string) string {
 	return value
 }
 
+func (all params) isTrue(name string) bool { return all.get(name) == "true" }
+
 func parseJSON(data []byte) (rawjson.Value, error) {
 	value, err := rawjson.Parse(data)
 	if err != nil {
@@ -205,7 +207,7 @@ func (c *call) body() (io.Reader, error) {
 	}}, nil
 }
 
-func (c *call) readBody() (data []byte, err error) {
+func (c *call) readBody() ([]byte, error) {
 	if c.r.ContentLength > maxBodySize {
 		return nil, errBodyTooLarge
 	}
@@ -217,11 +219,7 @@ func (c *call) readBody() (data []byte, err error) {
 		return c.readAll(body, c.r.ContentLength)
 	}
 	// A body that can be read again has all arrived. No client paces the copying, so it counts against the tenant's processors.
-	err = c.compute(func(context.Context) (err error) {
-		data, err = c.readAll(body, c.r.ContentLength)
-		return err
-	})
-	return data, err
+	return computed(c, func(context.Context) ([]byte, error) { return c.readAll(body, c.r.ContentLength) })
 }
 
 // readAll reads JSON into memory, within the budget. It allocates for the size that
@@ -256,15 +254,11 @@ func (c *call) readJSON() (rawjson.Value, error) {
 }
 
 // parseBody parses a large body within the tenant's share of the processors.
-func (c *call) parseBody(data []byte) (value rawjson.Value, err error) {
+func (c *call) parseBody(data []byte) (rawjson.Value, error) {
 	if len(data) < maxPageBytes {
 		return parseJSON(data)
 	}
-	err = c.compute(func(context.Context) (err error) {
-		value, err = parseJSON(data)
-		return err
-	})
-	return value, err
+	return computed(c, func(context.Context) (rawjson.Value, error) { return parseJSON(data) })
 }
 
 // readObject reads a body that must be declared as JSON and be an object.
@@ -273,6 +267,17 @@ func (c *call) readObject() (rawjson.Value, error) {
 		return nil, err
 	}
 	return asObject(c.readJSON())
+}
+
+// withObject makes a handler of one whose first need is what readObject gives.
+func withObject(next func(*call, rawjson.Value) error) handler {
+	return func(c *call) error {
+		body, err := c.readObject()
+		if err != nil {
+			return err
+		}
+		return next(c, body)
+	}
 }
 
 func asObject(value rawjson.Value, err error) (rawjson.Value, error) {

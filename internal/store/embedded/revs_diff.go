@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"couchgate/internal/protocol/revid"
+	"couchgate/internal/store/embedded/rawjson"
 	"couchgate/internal/store/embedded/revtree"
 	"couchgate/internal/store/embedded/storage"
 )
@@ -16,12 +17,8 @@ type revisionsOf struct {
 	ancestors []revtree.Rev
 }
 
-// readRevisionLists reads a body that maps ids to lists of revisions.
-func (c *call) readRevisionLists() (all []revisionsOf, err error) {
-	body, err := c.readObject()
-	if err != nil {
-		return nil, err
-	}
+// parseRevisionLists reads a body that maps ids to lists of revisions.
+func parseRevisionLists(body rawjson.Value) (all []revisionsOf, err error) {
 	revisions := 0
 	for key, list := range body.Members() {
 		if len(all) == maxListLength {
@@ -38,10 +35,6 @@ func (c *call) readRevisionLists() (all []revisionsOf, err error) {
 		all = append(all, revisionsOf{id: id, revs: revs})
 	}
 	return all, nil
-}
-
-func (c *call) missingFinder(s storage.Snapshot) reader[revisionsOf, revisionsOf] {
-	return func(asked revisionsOf) (revisionsOf, int, error) { return c.findMissing(s, asked) }
 }
 
 // findMissing keeps the revisions that the database lacks.
@@ -64,13 +57,13 @@ func (c *call) findMissing(s storage.Snapshot, asked revisionsOf) (revisionsOf, 
 }
 
 // addMissingRevisions appends an object with a member for each document that lacks some.
-func (c *call) addMissingRevisions(addValue func(revisionsOf)) error {
-	all, err := c.readRevisionLists()
+func (c *call) addMissingRevisions(body rawjson.Value, addValue func(revisionsOf)) error {
+	all, err := parseRevisionLists(body)
 	if err != nil {
 		return err
 	}
 	c.add("{")
-	err = inPages(c, all, c.missingFinder, func(missing revisionsOf) error {
+	err = inPages(c, all, c.findMissing, func(missing revisionsOf) error {
 		if len(missing.revs) > 0 {
 			c.addName(missing.id)
 			addValue(missing)
@@ -81,8 +74,8 @@ func (c *call) addMissingRevisions(addValue func(revisionsOf)) error {
 	return err
 }
 
-func (c *call) revsDiff() error {
-	err := c.addMissingRevisions(func(missing revisionsOf) {
+func (c *call) revsDiff(body rawjson.Value) error {
+	err := c.addMissingRevisions(body, func(missing revisionsOf) {
 		c.add(`{"missing":`)
 		c.addRevs(missing.revs)
 		if len(missing.ancestors) > 0 {
@@ -95,9 +88,9 @@ func (c *call) revsDiff() error {
 	return err
 }
 
-func (c *call) missingRevs() error {
+func (c *call) missingRevs(body rawjson.Value) error {
 	c.add(`{"missing_revs":`)
-	err := c.addMissingRevisions(func(missing revisionsOf) { c.addRevs(missing.revs) })
+	err := c.addMissingRevisions(body, func(missing revisionsOf) { c.addRevs(missing.revs) })
 	c.add("}\n")
 	return err
 }

@@ -120,8 +120,5 @@ func (c *call) putSecurity() error {
 	if _, err := parseSecurity(body); err != nil {
 		return err
 	}
-	if err := c.engine.SetSecurity(c.ctx, c.db.ID, body); err != nil {
-		return err
-	}
-	return c.replyOK(http.StatusOK)
+	return c.acknowledge(http.StatusOK, c.engine.SetSecurity(c.ctx, c.db.ID, body))
 }

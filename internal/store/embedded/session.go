@@ -81,11 +81,7 @@ func (c *call) signIn() error {
 	if err != nil {
 		return err
 	}
-	var a *account
-	err = c.inSnapshot(func(s storage.Snapshot) (err error) {
-		a, err = c.checkPassword(s, name, password)
-		return err
-	})
+	a, err := fromSnapshot(c, func(s storage.Snapshot) (*account, error) { return c.checkPassword(s, name, password) })
 	if err != nil {
 		return err
 	}
@@ -107,7 +103,7 @@ func (c *call) readCredentials() (name, password string, err error) {
 
 func (c *call) signOut() error {
 	c.setSession("", -1)
-	return c.replyOK(http.StatusOK)
+	return c.acknowledge(http.StatusOK, nil)
 }
 
 func (c *call) setSession(value string, maxAge int) {

@@ -6,6 +6,7 @@
 package embedded
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 
@@ -56,10 +57,7 @@ type Store struct {
 
 // Open opens a data directory, and creates it if need be.
 func Open(dir string, options Options) (*Store, error) {
-	logger := options.Logger
-	if logger == nil {
-		logger = slog.New(slog.DiscardHandler)
-	}
+	logger := cmp.Or(options.Logger, slog.New(slog.DiscardHandler))
 	engine, err := storage.Open(dir, logger, options.AsIs)
 	if err != nil {
 		return nil, err

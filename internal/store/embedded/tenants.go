@@ -160,6 +160,15 @@ func (c *call) compute(work func(context.Context) error) error {
 	return err
 }
 
+// computed is compute for work that has a result.
+func computed[T any](c *call, work func(context.Context) (T, error)) (result T, err error) {
+	err = c.compute(func(ctx context.Context) (err error) {
+		result, err = work(ctx)
+		return err
+	})
+	return result, err
+}
+
 func (c *call) isSlowTenant() bool {
 	until, found := c.tenants.slowUntil.Get(c.tenant.name)
 	return found && time.Now().Before(until)

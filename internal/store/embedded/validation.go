@@ -98,18 +98,17 @@ func (c *call) validate(edits []*storage.Edit, replicated bool) (map[*storage.Ed
 	results := map[*storage.Edit]storage.Result{}
 	var pending []validation
 	size := 0
-	err = inPages(c, edits,
-		func(s storage.Snapshot) reader[*storage.Edit, validation] {
-			return func(edit *storage.Edit) (validation, int, error) { return c.prepareValidation(s, edit, replicated) }
-		},
-		func(v validation) (err error) {
-			if v.result != nil {
-				results[v.edit] = *v.result
-			} else if pending, size = append(pending, v), size+len(v.arguments); size > maxPageBytes {
-				pending, size, err = nil, 0, c.runValidators(validators, pending, results)
-			}
-			return err
-		})
+	prepare := func(s storage.Snapshot, edit *storage.Edit) (validation, int, error) {
+		return c.prepareValidation(s, edit, replicated)
+	}
+	err = inPages(c, edits, prepare, func(v validation) (err error) {
+		if v.result != nil {
+			results[v.edit] = *v.result
+		} else if pending, size = append(pending, v), size+len(v.arguments); size > maxPageBytes {
+			pending, size, err = nil, 0, c.runValidators(validators, pending, results)
+		}
+		return err
+	})
 	if err != nil {
 		return nil, err
 	}

@@ -164,12 +164,8 @@ func (c *call) designInfo() error {
 	}})
 }
 
-func (c *call) storedView(signature string) (stored storage.View, err error) {
-	err = c.inSnapshot(func(s storage.Snapshot) (err error) {
-		stored, err = s.View(c.db.ID, signature)
-		return err
-	})
-	return stored, err
+func (c *call) storedView(signature string) (storage.View, error) {
+	return fromSnapshot(c, func(s storage.Snapshot) (storage.View, error) { return s.View(c.db.ID, signature) })
 }
 
 // nodeName is a node's key in the cache. Neither half is ever used again for another.
@@ -185,10 +181,7 @@ func (c *call) nodeReader(index storage.Index, keep bool) views.ReadNode {
 		if node, found := c.viewNodes.Get(name); found {
 			return node, c.ctx.Err()
 		}
-		err = c.inSnapshot(func(s storage.Snapshot) (err error) {
-			node, err = s.ViewNode(index, number)
-			return err
-		})
+		node, err = fromSnapshot(c, func(s storage.Snapshot) (views.Node, error) { return s.ViewNode(index, number) })
 		if err == nil && keep {
 			c.viewNodes.Set(name, node)
 		}

@@ -16,10 +16,7 @@ import (
 
 var errViewGone = apierr.Conflict("The view was removed while this query was using it.")
 
-// viewListing is a view, as something that answers queries.
-type viewListing struct{ *view }
-
-func (v viewListing) check(q *listQuery) error {
+func (v *view) check(q *listQuery) error {
 	if key, n := soleElement(q.keys); n == 1 && q.start == nil && q.end == nil {
 		q.start, q.end, q.keys = key, key, nil // CouchDB reads a single key as "key", which needs no grouping.
 	}
@@ -80,7 +77,7 @@ type viewSearch struct {
 	window views.Window
 }
 
-func (v viewListing) add(c *call, q *listQuery) error {
+func (v *view) add(c *call, q *listQuery) error {
 	stored, err := v.open(c, q)
 	if err != nil {
 		return err
@@ -109,7 +106,7 @@ func (v viewListing) add(c *call, q *listQuery) error {
 	}
 	c.addName("rows")
 	if c.add("["); reduces {
-		err = s.addGroups(v.view)
+		err = s.addGroups(v)
 	} else {
 		err = s.addRows()
 	}
@@ -117,14 +114,14 @@ func (v viewListing) add(c *call, q *listQuery) error {
 	return err
 }
 
-func (v viewListing) open(c *call, q *listQuery) (storage.View, error) {
+func (v *view) open(c *call, q *listQuery) (storage.View, error) {
 	if q.update == "true" {
-		return c.refreshView(v.view)
+		return c.refreshView(v)
 	}
 	stored, err := c.storedView(v.signature)
 	if err == nil && (q.update == "lazy" || v.autoupdate) && stored.Seq < c.db.Seq {
 		c.refreshLater(v.signature, func(later *call) error {
-			_, err := later.refreshView(v.view)
+			_, err := later.refreshView(v)
 			return err
 		})
 	}
@@ -183,7 +180,7 @@ func (s *viewSearch) addRows() (err error) {
 	flush := func() error {
 		rows := waiting
 		waiting, size = waiting[:0], 0
-		return inPages(s.call, rows, s.linkedReader, func(row linkedRow) error { return s.addViewRow(row.Row, row.doc) })
+		return inPages(s.call, rows, s.readLinked, func(row linkedRow) error { return s.addViewRow(row.Row, row.doc) })
 	}
 	for i := 0; i < len(s.ranges) && s.window.Limit > 0 && err == nil; i++ {
 		err = s.reader.Rows(s.ranges[i], &s.window, func(row views.Row) error {
@@ -208,29 +205,27 @@ type linkedRow struct {
 	doc *revision
 }
 
-// linkedReader reads a row's own document, or the one that its value names with _id and _rev.
-func (s *viewSearch) linkedReader(snapshot storage.Snapshot) reader[views.Row, linkedRow] {
-	return func(row views.Row) (linked linkedRow, size int, err error) {
-		linked.Row = row
-		id, detail, wanted := string(row.ID), s.query.options.detail(), row.Value.Get("_rev")
-		if link := row.Value.Get("_id"); link != nil {
-			id, _ = link.Text()
-		}
-		if wanted != nil {
-			detail |= storage.WithTree
-		}
-		doc, err := snapshot.Document(s.db.ID, id, detail)
-		if doc == nil {
-			return linked, 0, err
-		}
-		if wanted == nil && !doc.Deleted {
-			linked.doc = winnerOf(doc)
-		} else if rev, formatErr := parseRevValue(wanted); formatErr == nil && nodeFor(doc, rev, false) != revtree.None {
-			linked.doc, err = s.revisionAt(snapshot, doc, doc.Tree.Find(rev))
-			size = linked.doc.content.Size()
-		}
-		return linked, size + doc.Size(), err
+// readLinked reads a row's own document, or the one that its value names with _id and _rev.
+func (s *viewSearch) readLinked(snapshot storage.Snapshot, row views.Row) (linked linkedRow, size int, err error) {
+	linked.Row = row
+	id, detail, wanted := string(row.ID), s.query.options.detail(), row.Value.Get("_rev")
+	if link := row.Value.Get("_id"); link != nil {
+		id, _ = link.Text()
 	}
+	if wanted != nil {
+		detail |= storage.WithTree
+	}
+	doc, err := snapshot.Document(s.db.ID, id, detail)
+	if doc == nil {
+		return linked, 0, err
+	}
+	if wanted == nil && !doc.Deleted {
+		linked.doc = winnerOf(doc)
+	} else if rev, formatErr := parseRevValue(wanted); formatErr == nil && nodeFor(doc, rev, false) != revtree.None {
+		linked.doc, err = s.revisionAt(snapshot, doc, doc.Tree.Find(rev))
+		size = linked.doc.content.Size()
+	}
+	return linked, size + doc.Size(), err
 }
 
 func (s *viewSearch) addViewRow(row views.Row, doc *revision) error {
@@ -295,7 +290,7 @@ func (c *call) routeView(path []string) error {
 			if err != nil {
 				return err
 			}
-			return answer(c, viewListing{v})
+			return answer(c, v)
 		}
 	}
 	switch {

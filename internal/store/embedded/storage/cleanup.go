@@ -38,17 +38,14 @@ func (e *Engine) runCleanup() {
 }
 
 func (e *Engine) compactDue(ctx context.Context) error {
-	var due []DB
-	err := e.InSnapshot(ctx, func(s Snapshot) error {
-		return s.c.each(`SELECT id FROM databases WHERE compact_to > compacted_seq OR (seq > compacted_seq AND bytes > 2 * compacted_bytes + ?)`,
-			[]any{compactGrowth}, func(r row) error {
-				due = append(due, DB(r.int(0)))
-				return nil
-			})
+	var due []int64
+	err := e.InSnapshot(ctx, func(s Snapshot) (err error) {
+		due, err = s.c.numbers(`SELECT id FROM databases WHERE compact_to > compacted_seq OR (seq > compacted_seq AND bytes > 2 * compacted_bytes + ?)`, compactGrowth)
+		return err
 	})
 	for i := 0; i < len(due) && err == nil; i++ {
-		if err = e.startCompaction(ctx, due[i]); err == nil {
-			err = e.compact(ctx, due[i])
+		if err = e.startCompaction(ctx, DB(due[i])); err == nil {
+			err = e.compact(ctx, DB(due[i]))
 		}
 		if errors.Is(err, ErrNoDatabase) {
 			err = nil

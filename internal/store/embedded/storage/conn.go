@@ -162,6 +162,15 @@ func (c *conn) number(query string, args ...any) (int64, error) {
 	return r.int(0), err
 }
 
+// numbers returns the first value of each row of a query.
+func (c *conn) numbers(query string, args ...any) (all []int64, err error) {
+	err = c.each(query, args, func(r row) error {
+		all = append(all, r.int(0))
+		return nil
+	})
+	return all, err
+}
+
 // row's accessors read NULL as the zero value. The tables are strict, so no other type turns up.
 type row []driver.Value
 

@@ -73,7 +73,11 @@ var documentColumns = func() (columns [2 * WithBranches]string) {
 	return columns
 }()
 
-func scanDocument(r row) (doc *Document, err error) {
+// scanDocument takes the results of a query for one row.
+func scanDocument(r row, failure error) (doc *Document, err error) {
+	if r == nil {
+		return nil, failure
+	}
 	doc = &Document{Seq: r.int(0) & MaxSeq, ID: r.text(1), Rev: r.text(2), Deleted: r.int(3)&1 != 0, Branched: r.int(3)&2 != 0}
 	if tree := r.bytes(4); tree != nil {
 		doc.treeBytes = len(tree)
@@ -101,11 +105,7 @@ func scanContent(r row) (content Content, err error) {
 
 // Document returns a document, even a deleted one, or nil.
 func (s Snapshot) Document(db DB, id string, detail Detail) (*Document, error) {
-	r, err := s.c.one(documentColumns[detail]+`WHERE d.db = ? AND d.id = ?`, int64(db), id)
-	if r == nil {
-		return nil, err
-	}
-	return scanDocument(r)
+	return scanDocument(s.c.one(documentColumns[detail]+`WHERE d.db = ? AND d.id = ?`, int64(db), id))
 }
 
 // LiveBody returns the JSON of a document's winner, or nil if it or its database is missing or deleted.
@@ -160,7 +160,7 @@ func (r Range) order() string {
 type Visit func(*Document) (more bool, err error)
 
 func (visit Visit) row(r row) error {
-	doc, err := scanDocument(r)
+	doc, err := scanDocument(r, nil)
 	if err != nil {
 		return err
 	}
@@ -189,19 +189,11 @@ func (s Snapshot) Changes(db DB, since int64, descending bool, detail Detail, vi
 }
 
 // SeqsBetween returns the sequences of the documents in a range of ids, deleted ones too.
-func (s Snapshot) SeqsBetween(db DB, from, to string) (seqs []int64, err error) {
-	err = s.c.each(`SELECT key FROM documents WHERE db = ? AND id >= ? AND id < ?`, []any{int64(db), from, to}, func(r row) error {
-		seqs = append(seqs, r.int(0)&MaxSeq)
-		return nil
-	})
-	return seqs, err
+func (s Snapshot) SeqsBetween(db DB, from, to string) ([]int64, error) {
+	return s.c.numbers(`SELECT key & ? FROM documents WHERE db = ? AND id >= ? AND id < ?`, int64(MaxSeq), int64(db), from, to)
 }
 
 // DocumentAt returns the document whose last change has a sequence, or nil.
 func (s Snapshot) DocumentAt(db DB, seq int64, detail Detail) (*Document, error) {
-	r, err := s.c.one(documentColumns[detail]+`WHERE d.key = ?`, db.key(seq))
-	if r == nil {
-		return nil, err
-	}
-	return scanDocument(r)
+	return scanDocument(s.c.one(documentColumns[detail]+`WHERE d.key = ?`, db.key(seq)))
 }

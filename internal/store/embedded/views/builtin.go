@@ -74,11 +74,10 @@ func (b *Builtin) Reduce(inputs []Input) ([][]byte, error) {
 }
 
 // Values implements Reducer.
-func (b *Builtin) Values(groups []Input) ([]rawjson.Value, error) {
-	reductions, err := b.Reduce(groups)
-	values := make([]rawjson.Value, len(groups))
-	for i := 0; i < len(groups) && err == nil; i++ {
-		if values[i] = reductions[i]; b.finish != nil && !isOverflow(values[i]) {
+func (b *Builtin) Values(groups []Input) ([][]byte, error) {
+	values, err := b.Reduce(groups)
+	for i := 0; i < len(values) && err == nil; i++ {
+		if b.finish != nil && !isOverflow(values[i]) {
 			values[i] = b.finish(values[i])
 		}
 	}

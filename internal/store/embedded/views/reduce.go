@@ -29,7 +29,7 @@ type Reducer interface {
 	// Reduce returns reductions to be stored. Each input has either rows or reductions.
 	Reduce(inputs []Input) ([][]byte, error)
 	// Values returns what a query shows for groups.
-	Values(groups []Input) ([]rawjson.Value, error)
+	Values(groups []Input) ([][]byte, error)
 }
 
 // A reduction overflows, as in CouchDB, if it is over minOverflow and over half of its input.
@@ -99,7 +99,7 @@ func (in Input) arguments() []byte {
 
 // Values implements Reducer. It ends with a rereduce even for a single row, as CouchDB does,
 // so that a function which mishandles rereduce goes wrong here as it would there.
-func (call Custom) Values(groups []Input) ([]rawjson.Value, error) {
+func (call Custom) Values(groups []Input) ([][]byte, error) {
 	var loose []Input
 	for _, group := range groups {
 		if len(group.Rows) > 0 {
@@ -116,10 +116,5 @@ func (call Custom) Values(groups []Input) ([]rawjson.Value, error) {
 			inputs[i].Reductions, reduced = append(slices.Clip(group.Reductions), reduced[0]), reduced[1:]
 		}
 	}
-	reduced, err = call.Reduce(inputs)
-	values := make([]rawjson.Value, len(groups))
-	for i := 0; i < len(groups) && err == nil; i++ {
-		values[i] = reduced[i]
-	}
-	return values, err
+	return call.Reduce(inputs)
 }
