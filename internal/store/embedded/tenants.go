@@ -41,11 +41,11 @@ var (
 
 // tenantOf returns the start of a database's name that it shares with its tenant's other databases.
 // couchgate names them prefix$tenant$database, where the tenant's part may itself begin with a "$".
+// Those that it keeps for a tenant's rules begin prefix$$$digest$, and so have a share of their own.
 func tenantOf(database string) string {
-	if start := strings.IndexByte(database, '$') + 2; start > 1 && start < len(database) {
-		if length := strings.IndexByte(database[start:], '$'); length >= 0 {
-			return database[:start+length]
-		}
+	_, rest, _ := strings.Cut(database, "$")
+	if _, own, found := strings.Cut(strings.TrimLeft(rest, "$"), "$"); found {
+		return database[:len(database)-len(own)]
 	}
 	return database
 }

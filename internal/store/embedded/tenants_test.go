@@ -12,6 +12,8 @@ import (
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 
+	"couchgate/internal/ident"
+	"couchgate/internal/store/couch"
 	"couchgate/test/harness"
 )
 
@@ -92,6 +94,25 @@ func TestCostlyQueriesHoldUpNoOtherTenantAndStopWhenTheirClientsLeave(t *testing
 			harness.Until(t, "the work has stopped", func() bool { return running("embedded.(*call).route") == 0 })
 		})
 	}
+}
+
+// Under rules, a member's queries run on a copy that is kept beside the tenant's database.
+func TestACostlyQueryOnACopyHoldsUpNoOtherTenantsCopy(t *testing.T) {
+	harness.SkipOnCouchDB(t)
+	copyOf := func(tenant ident.TenantID) string {
+		return couch.Path(new(couch.Store).UserDatabaseName(couch.UserDatabase{Kind: couch.Query, Tenant: tenant, User: "user_a", App: "notes"}))
+	}
+	greedy, modest := "/app"+copyOf("tenant_greedy")[1:], "/app"+copyOf("tenant_modest")[1:]
+	_, c := openStore(t, t.TempDir())
+	for db, doc := range map[string]string{greedy: costlyDocument, modest: `{"text":"hello"}`} {
+		c.expect(201, "PUT "+db, "")
+		c.expect(201, "PUT "+db+"/a", doc)
+	}
+	hangUp := sendMany(c, runtime.GOMAXPROCS(0), "POST "+greedy+"/_find", `{"selector":`+costlySelector+`}`)
+	harness.Until(t, "a selector is being matched", func() bool { return running("mango.(*matcher).isListed") > 0 })
+	assert.Equal(t, []string{"a"}, c.page("POST "+modest+"/_find", `{"selector":{"text":"hello"}}`).ids())
+	assert.Zero(t, hangUp(), "the other tenant was served while the first query still ran")
+	harness.Until(t, "the work has stopped", func() bool { return running("embedded.(*call).route") == 0 })
 }
 
 func TestAQueryThatTakesTooLongSaysSo(t *testing.T) {
