@@ -25,12 +25,7 @@ func (c *Store) check(from *sources) error {
 	case c.DataDir == "":
 		return from.bad("data-dir", "expected a folder")
 	}
-	return cmp.Or(
-		atLeast(from, "couchdb-wait", c.CouchDBWait, 0),
-		atLeast(from, "couchdb-timeout", c.CouchDBTimeout, time.Millisecond),
-		atLeast(from, "couchdb-shards", c.CouchDBShards, 1),
-		c.splitCredentials(from),
-	)
+	return c.splitCredentials(from)
 }
 
 // splitCredentials moves them out of the URL, which can then be shown.
@@ -159,36 +154,6 @@ func (c *Serve) checkNumbers(from *sources) error {
 	}
 	if c.SelfErase != 0 && c.SelfErase < time.Second {
 		return from.bad("self-erase", "must be 0 or at least 1s, not %v", c.SelfErase)
-	}
-	return cmp.Or(
-		atLeast(from, "client-timeout", c.ClientTimeout, time.Millisecond),
-		atLeast(from, "shutdown-timeout", c.ShutdownTimeout, 0),
-		atLeast(from, "max-longpoll", c.MaxLongpoll, time.Millisecond),
-		atLeast(from, "clock-skew", c.ClockSkew, 0),
-		atLeast(from, "token-ttl", c.TokenTTL, time.Second),
-		atLeast(from, "audit-days", c.AuditDays, 0),
-		atLeast(from, "rate-limit", c.RateLimit, 0),
-		atLeast(from, "api-rate-limit", c.APIRateLimit, 0),
-		atLeast(from, "login-attempts", c.LoginAttempts, 0),
-		atLeast(from, "max-connections", c.MaxConnections, 0),
-		atLeast(from, "max-requests-per-user", c.MaxRequestsPerUser, 1),
-		atLeast(from, "max-token-size", c.MaxTokenSize, 1),
-		atLeast(from, "max-request-size", c.MaxRequestSize, 1),
-		atLeast(from, "max-json-size", c.MaxJSONSize, 1),
-		atLeast(from, "max-json-depth", c.MaxJSONDepth, 1),
-		atLeast(from, "max-bulk-docs", c.MaxBulkDocs, 1),
-		atLeast(from, "max-metadata-size", c.MaxMetadataSize, 1),
-		atLeast(from, "max-tenants-per-user", c.MaxTenantsPerUser, 1),
-		atLeast(from, "max-members", c.MaxMembers, 1),
-		atLeast(from, "max-databases", c.MaxDatabases, 1),
-		atLeast(from, "max-device-keys", c.MaxDeviceKeys, 0),
-		atLeast(from, "max-feeds-per-user", c.MaxFeedsPerUser, 1),
-	)
-}
-
-func atLeast[N ~int | ~int64](from *sources, flag string, value, floor N) error {
-	if value < floor {
-		return from.bad(flag, "must be at least %v, not %v", floor, value)
 	}
 	return nil
 }

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"reflect"
@@ -40,7 +41,7 @@ func Parse(args []string, getenv func(string) string, options ...kong.Option) (*
 	if err != nil {
 		return nil, withoutSecrets(err, parser, args)
 	}
-	if err := refuseEmptyLists(ctx); err != nil {
+	if err := cmp.Or(refuseEmptyLists(ctx), checkMinimums(ctx, from)); err != nil {
 		return nil, err
 	}
 	for _, step := range ctx.Path {
@@ -64,6 +65,22 @@ func refuseEmptyLists(ctx *kong.Context) error {
 		}
 		if list, _ := step.Flag.Target.Interface().([]string); len(trimmedUnique(list)) == 0 {
 			return fmt.Errorf("--%s: the value is empty; to allow any, leave the flag out", step.Flag.Name)
+		}
+	}
+	return nil
+}
+
+func checkMinimums(ctx *kong.Context, from *sources) error {
+	for _, flag := range ctx.Flags() {
+		if !flag.Tag.Has("min") {
+			continue
+		}
+		floor, err := decode(flag, flag.Tag.Get("min"))
+		if err != nil {
+			return err
+		}
+		if flag.Target.Int() < floor.Int() {
+			return from.bad(flag.Name, "must be at least %v, not %v", floor, flag.Target)
 		}
 	}
 	return nil

@@ -3,7 +3,7 @@
 //
 // A command gets settings by embedding [Store] or [Serve] in its kong struct.
 // Its own flags need no more than kong's tags to get a variable and a file key.
-// Three tags are added: secret:"" keeps a value out of error messages,
+// Four tags are added: min:"1" is the lowest number, size or duration, secret:"" keeps a value out of error messages,
 // fallback:"other-flag" takes that flag's variable or key when its own are unset,
 // and narrows:"" marks a list that allows everything when it is left out.
 package config
@@ -19,9 +19,9 @@ type Store struct {
 	CouchDBURL      string        `name:"couchdb-url" group:"Store" secret:"" placeholder:"URL" help:"CouchDB, with its admin's credentials in the URL or in the next two settings. Without it, the embedded store is used."`
 	CouchDBUser     string        `name:"couchdb-user" group:"Store" placeholder:"NAME" help:"CouchDB's admin."`
 	CouchDBPassword string        `name:"couchdb-password" group:"Store" secret:"" placeholder:"SECRET" help:"That admin's password."`
-	CouchDBWait     time.Duration `name:"couchdb-wait" group:"Store" default:"2m" help:"How long to wait at the start for CouchDB to answer."`
-	CouchDBTimeout  time.Duration `name:"couchdb-timeout" group:"Store" default:"60s" help:"How long CouchDB may stay silent in a request."`
-	CouchDBShards   int           `name:"couchdb-shards" group:"Store" default:"1" help:"Shards of each new tenant database."`
+	CouchDBWait     time.Duration `name:"couchdb-wait" group:"Store" default:"2m" min:"0" help:"How long to wait at the start for CouchDB to answer."`
+	CouchDBTimeout  time.Duration `name:"couchdb-timeout" group:"Store" default:"60s" min:"1ms" help:"How long CouchDB may stay silent in a request."`
+	CouchDBShards   int           `name:"couchdb-shards" group:"Store" default:"1" min:"1" help:"Shards of each new tenant database."`
 	DataDir         string        `name:"data-dir" group:"Store" default:"./couchgate-data" help:"The embedded store's folder."`
 	DBPrefix        string        `name:"db-prefix" group:"Store" default:"couchgate" help:"Begins the name of each database and service user, so that deployments can share a CouchDB."`
 }
@@ -33,9 +33,9 @@ type Serve struct {
 	CORSOrigins     []string      `name:"cors-origin" group:"Listening" placeholder:"ORIGIN" help:"Let pages of this origin call the server: https://app.example.com, https://*.example.com or *."`
 	TLSCert         string        `name:"tls-cert" group:"Listening" placeholder:"FILE" help:"Serve HTTPS and HTTP/2 with this PEM certificate chain."`
 	TLSKey          string        `name:"tls-key" group:"Listening" placeholder:"FILE" help:"The certificate's PEM private key."`
-	ClientTimeout   time.Duration `group:"Listening" default:"30s" help:"Cut off a client that stalls this long in sending or reading."`
-	ShutdownTimeout time.Duration `group:"Listening" default:"8s" help:"How long running requests get to finish at shutdown."`
-	MaxLongpoll     time.Duration `group:"Listening" default:"90s" help:"End an idle long-poll after this long, before a proxy in front cuts it."`
+	ClientTimeout   time.Duration `group:"Listening" default:"30s" min:"1ms" help:"Cut off a client that stalls this long in sending or reading."`
+	ShutdownTimeout time.Duration `group:"Listening" default:"8s" min:"0" help:"How long running requests get to finish at shutdown."`
+	MaxLongpoll     time.Duration `group:"Listening" default:"90s" min:"1ms" help:"End an idle long-poll after this long, before a proxy in front cuts it."`
 
 	Store `embed:""`
 
@@ -50,8 +50,8 @@ type Serve struct {
 	IssuerFlags `embed:""`
 	// Issuers are all the trusted providers: that of --issuer, then those of the file.
 	Issuers         []Issuer        `kong:"-"`
-	ClockSkew       time.Duration   `group:"Sign-in" default:"5s" help:"Allowance for clocks that differ, in checking a token's times."`
-	TokenTTL        time.Duration   `name:"token-ttl" group:"Sign-in" default:"1h" help:"Lifetime of the tokens that couchgate signs."`
+	ClockSkew       time.Duration   `group:"Sign-in" default:"5s" min:"0" help:"Allowance for clocks that differ, in checking a token's times."`
+	TokenTTL        time.Duration   `name:"token-ttl" group:"Sign-in" default:"1h" min:"1s" help:"Lifetime of the tokens that couchgate signs."`
 	ClerkSecretKey  string          `group:"Sign-in" secret:"" placeholder:"SECRET" help:"Push each user's active tenant to Clerk's user metadata."`
 	ClerkAPIURL     string          `name:"clerk-api-url" group:"Sign-in" default:"https://api.clerk.com" help:"Clerk's API."`
 	AdminSubs       []string        `name:"admin-sub" group:"Sign-in" placeholder:"SUB" help:"This user is an administrator."`
@@ -69,7 +69,7 @@ type Serve struct {
 
 	LogLevel      slog.Level `group:"Monitoring" default:"info" help:"debug, info, warn or error."`
 	LogFormat     string     `group:"Monitoring" default:"text" help:"text or json."`
-	AuditDays     int        `group:"Monitoring" default:"0" help:"Store audit lines for the console this many days. 0 stores none. With --dev the default is 30."`
+	AuditDays     int        `group:"Monitoring" default:"0" min:"0" help:"Store audit lines for the console this many days. 0 stores none. With --dev the default is 30."`
 	MetricsListen string     `group:"Monitoring" placeholder:"ADDR" help:"Serve Prometheus metrics at /metrics on this address."`
 }
 
@@ -91,25 +91,24 @@ type IssuerFlags struct {
 	ProviderWebhookSecret string   `group:"Sign-in" secret:"" placeholder:"SECRET" help:"Take Clerk's or WorkOS's webhooks at /__provider/{issuer name}."`
 }
 
-// Limits bound what one client can ask for. Each must be at least 1, unless its help says what 0 means.
-// A new one needs a line in checkNumbers for that.
+// Limits bound what one client can ask for.
 type Limits struct {
-	RateLimit          int  `group:"Limits" default:"0" help:"Requests a second for each user; more wait their turn. 0 is no limit."`
-	APIRateLimit       int  `name:"api-rate-limit" group:"Limits" default:"200" help:"Requests a second from each API key or user to POST /api/v1/user. 0 is no limit."`
-	LoginAttempts      int  `group:"Limits" default:"10" help:"Failed logins a minute for each name, and ten times as many for each address. 0 is no limit."`
-	MaxConnections     int  `group:"Limits" default:"0" help:"Most connections from clients. 0 is a little below the limit on open files."`
-	MaxRequestsPerUser int  `group:"Limits" default:"256" help:"Most requests of a user that run at once, besides feeds; more wait their turn."`
-	MaxTokenSize       Size `group:"Limits" default:"16KiB" help:"Largest token."`
-	MaxRequestSize     Size `group:"Limits" default:"256MiB" help:"Largest body that is forwarded to a database."`
-	MaxJSONSize        Size `name:"max-json-size" group:"Limits" default:"1MiB" help:"Largest body on the virtual tables and the back-office API."`
-	MaxJSONDepth       int  `name:"max-json-depth" group:"Limits" default:"64" help:"Deepest nesting in such a body."`
-	MaxBulkDocs        int  `group:"Limits" default:"1000" help:"Most documents in such a body."`
-	MaxMetadataSize    Size `group:"Limits" default:"64KiB" help:"Largest metadata of a tenant or a user, and largest attributes of a user."`
-	MaxTenantsPerUser  int  `group:"Limits" default:"100" help:"Most tenants that a user owns."`
-	MaxMembers         int  `group:"Limits" default:"1000" help:"Most members of a tenant."`
-	MaxDatabases       int  `group:"Limits" default:"100" help:"Most databases of a tenant."`
+	RateLimit          int  `group:"Limits" default:"0" min:"0" help:"Requests a second for each user; more wait their turn. 0 is no limit."`
+	APIRateLimit       int  `name:"api-rate-limit" group:"Limits" default:"200" min:"0" help:"Requests a second from each API key or user to POST /api/v1/user. 0 is no limit."`
+	LoginAttempts      int  `group:"Limits" default:"10" min:"0" help:"Failed logins a minute for each name, and ten times as many for each address. 0 is no limit."`
+	MaxConnections     int  `group:"Limits" default:"0" min:"0" help:"Most connections from clients. 0 is a little below the limit on open files."`
+	MaxRequestsPerUser int  `group:"Limits" default:"256" min:"1" help:"Most requests of a user that run at once, besides feeds; more wait their turn."`
+	MaxTokenSize       Size `group:"Limits" default:"16KiB" min:"1" help:"Largest token."`
+	MaxRequestSize     Size `group:"Limits" default:"256MiB" min:"1" help:"Largest body that is forwarded to a database."`
+	MaxJSONSize        Size `name:"max-json-size" group:"Limits" default:"1MiB" min:"1" help:"Largest body on the virtual tables and the back-office API."`
+	MaxJSONDepth       int  `name:"max-json-depth" group:"Limits" default:"64" min:"1" help:"Deepest nesting in such a body."`
+	MaxBulkDocs        int  `group:"Limits" default:"1000" min:"1" help:"Most documents in such a body."`
+	MaxMetadataSize    Size `group:"Limits" default:"64KiB" min:"1" help:"Largest metadata of a tenant or a user, and largest attributes of a user."`
+	MaxTenantsPerUser  int  `group:"Limits" default:"100" min:"1" help:"Most tenants that a user owns."`
+	MaxMembers         int  `group:"Limits" default:"1000" min:"1" help:"Most members of a tenant."`
+	MaxDatabases       int  `group:"Limits" default:"100" min:"1" help:"Most databases of a tenant."`
 	MaxTenantSize      Size `group:"Limits" default:"0" help:"Most data in a tenant's databases, unless it has a quota of its own. 0 is no limit."`
 	MaxSharedSize      Size `group:"Limits" default:"0" help:"Most data that users can put in a shared database. 0 is the same as --max-tenant-size."`
-	MaxDeviceKeys      int  `group:"Limits" default:"50" help:"Most device keys of a user. 0 turns them off."`
-	MaxFeedsPerUser    int  `group:"Limits" default:"200" help:"Most change feeds that a user holds open."`
+	MaxDeviceKeys      int  `group:"Limits" default:"50" min:"0" help:"Most device keys of a user. 0 turns them off."`
+	MaxFeedsPerUser    int  `group:"Limits" default:"200" min:"1" help:"Most change feeds that a user holds open."`
 }

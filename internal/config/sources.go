@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"net"
-	"reflect"
 	"strings"
 
 	"github.com/alecthomas/kong"
@@ -131,8 +130,7 @@ func (s *sources) lookUp(flag *kong.Flag, name string) (text string, err error) 
 	s.origins[flag.Name] = from
 
 	// Kong decodes it again, but its error would not say where the value came from.
-	scan := kong.Scan().PushTyped(text, kong.FlagValueToken)
-	if err := flag.Mapper.Decode(&kong.DecodeContext{Value: flag.Value, Scan: scan}, reflect.New(flag.Target.Type()).Elem()); err != nil {
+	if _, err := decode(flag, text); err != nil {
 		if flag.Tag.Has("secret") {
 			return "", s.bad(flag.Name, "the value is not valid")
 		}

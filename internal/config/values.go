@@ -16,6 +16,12 @@ import (
 	"couchgate/internal/ident"
 )
 
+// decode reads text as a value of a flag, and leaves the flag as it is.
+func decode(flag *kong.Flag, text string) (reflect.Value, error) {
+	value := reflect.New(flag.Target.Type()).Elem()
+	return value, flag.Mapper.Decode(&kong.DecodeContext{Value: flag.Value, Scan: kong.Scan().PushTyped(text, kong.FlagValueToken)}, value)
+}
+
 // decodeDecimal replaces kong's reading of an int, for which 010 is eight.
 func decodeDecimal(ctx *kong.DecodeContext, target reflect.Value) error {
 	var text string
