@@ -28,20 +28,14 @@ type Options struct {
 
 // Service signs users in.
 type Service struct {
-	registry  *registry.Registry
-	adminSubs []string
-	policy    acl.SignUpPolicy
-	keyLife   time.Duration
+	Options
 	// newcomers lets each one whom the policy may refuse read the store with one request at a time.
 	newcomers *limit.KeyedSemaphore[ident.UserID]
 }
 
 // New returns a Service.
 func New(options Options) *Service {
-	return &Service{
-		registry: options.Registry, adminSubs: options.AdminSubs, policy: options.SignUp, keyLife: options.DeviceKeyLife,
-		newcomers: limit.NewKeyedSemaphore[ident.UserID](1, maxWaitingNewcomerRequests),
-	}
+	return &Service{options, limit.NewKeyedSemaphore[ident.UserID](1, maxWaitingNewcomerRequests)}
 }
 
 // SignIn returns the caller for a token, and whether this call completed their
@@ -52,12 +46,12 @@ func (s *Service) SignIn(ctx context.Context, token *ident.Token, application fu
 		return nil, false, err
 	}
 	caller = &ident.Caller{User: user.ID, PersonalTenant: user.PersonalTenant, Token: token, EraseAt: user.Erasure.At}
-	caller.Roles, caller.Admin = acl.ServerRights(s.adminSubs, token, user.Roles, user.ID, user.SignIn.Alias)
+	caller.Roles, caller.Admin = acl.ServerRights(s.AdminSubs, token, user.Roles, user.ID, user.SignIn.Alias)
 	// The tenant is the last step, so whoever finds it missing finishes the work.
-	tenant, err := s.registry.Tenant(ctx, user.PersonalTenant)
+	tenant, err := s.Registry.Tenant(ctx, user.PersonalTenant)
 	if err == nil && tenant == nil {
 		name := workspaceName(token, user)
-		bootstrapped, err = s.registry.CreatePersonalTenant(ident.WithCaller(ctx, caller), user, name, application())
+		bootstrapped, err = s.Registry.CreatePersonalTenant(ident.WithCaller(ctx, caller), user, name, application())
 	}
 	if err == nil {
 		err = s.followOrganizations(ctx, caller, application)
@@ -66,14 +60,14 @@ func (s *Service) SignIn(ctx context.Context, token *ident.Token, application fu
 }
 
 func (s *Service) userFor(ctx context.Context, token *ident.Token) (*registry.User, error) {
-	user, _, err := s.registry.UserOfToken(ctx, token)
+	user, _, err := s.Registry.UserOfToken(ctx, token)
 	if err == nil && user == nil {
 		user, err = s.signUp(ctx, token, "")
 	}
 	if err != nil {
 		return nil, err
 	}
-	if Admit(token, user) == nil && !user.Erasure.Pending() && !tokenUpdatesUser(token, user) && !user.RenewsDeviceKeys(token, s.keyLife) {
+	if Admit(token, user) == nil && !user.Erasure.Pending() && !tokenUpdatesUser(token, user) && !user.RenewsDeviceKeys(token, s.DeviceKeyLife) {
 		return user, nil
 	}
 	// A refusal ends a PouchDB sync for good, so it is confirmed here: an update reads the store, not the cache.
@@ -85,13 +79,13 @@ func (s *Service) userFor(ctx context.Context, token *ident.Token) (*registry.Us
 }
 
 func (s *Service) update(ctx context.Context, token *ident.Token, id ident.UserID, addressTaken bool) (*registry.User, error) {
-	user, _, err := s.registry.UpdateUser(ctx, id, func(u *registry.User) error {
+	user, _, err := s.Registry.UpdateUser(ctx, id, func(u *registry.User) error {
 		if err := Admit(token, u); err != nil {
 			return err
 		}
 		followProvider(token, u, addressTaken)
 		updateFromToken(token, u)
-		if u.RenewsDeviceKeys(token, s.keyLife) {
+		if u.RenewsDeviceKeys(token, s.DeviceKeyLife) {
 			u.ProviderSeenAt = time.Now().UTC()
 		}
 		return nil

@@ -11,7 +11,7 @@ import (
 // firstSignIn makes the user, or links the sign-in to the provisioned user who has its verified email.
 func (s *Service) firstSignIn(ctx context.Context, token *ident.Token, id ident.UserID) (*registry.User, error) {
 	create := func(email registry.Email) (*registry.User, error) {
-		user, _, err := s.registry.CreateUser(ctx, id, func(u *registry.User) {
+		user, _, err := s.Registry.CreateUser(ctx, id, func(u *registry.User) {
 			u.Name, u.Email = cleanName(token.Name), email
 			u.SignIn = registry.SignIn{Issuer: token.Issuer, ProviderSub: token.ProviderSub, UserPool: token.UserPool}
 			if subject := ident.UserIDOf(token.Sub); subject != id {
@@ -35,12 +35,12 @@ func (s *Service) firstSignIn(ctx context.Context, token *ident.Token, id ident.
 }
 
 func (s *Service) linkProvisioned(ctx context.Context, token *ident.Token, alias ident.UserID) error {
-	holder, err := s.registry.UserByEmail(ctx, token.Email)
+	holder, err := s.Registry.UserByEmail(ctx, token.Email)
 	if err != nil || holder == nil || !holder.Provisioned {
 		return err
 	}
 	signIn := registry.SignIn{Issuer: token.Issuer, ProviderSub: token.ProviderSub, UserPool: token.UserPool, Alias: ident.UserIDOf(token.Sub)}
-	holder, _, err = s.registry.UpdateUser(ctx, holder.ID, func(u *registry.User) error {
+	holder, _, err = s.Registry.UpdateUser(ctx, holder.ID, func(u *registry.User) error {
 		if u.SignIn == (registry.SignIn{}) && u.Email.Trusted && u.Email.Is(token.Email) && !u.Deleted() {
 			u.SignIn, u.Email.Verified = signIn, true
 			// The password was set before anyone had proved the address theirs, so someone else may know it.
@@ -53,5 +53,5 @@ func (s *Service) linkProvisioned(ctx context.Context, token *ident.Token, alias
 	if err != nil || holder.SignIn != signIn {
 		return err
 	}
-	return s.registry.CreateAlias(ctx, alias, holder.ID)
+	return s.Registry.CreateAlias(ctx, alias, holder.ID)
 }

@@ -13,7 +13,7 @@ func (s *Service) followOrganizations(ctx context.Context, caller *ident.Caller,
 			continue // A token of our own only names it.
 		}
 		o.Name = cleanName(o.Name)
-		if err := s.registry.FollowToken(ident.WithCaller(ctx, caller), caller.User, o, application); err != nil {
+		if err := s.Registry.FollowToken(ident.WithCaller(ctx, caller), caller.User, o, application); err != nil {
 			return err
 		}
 	}

@@ -20,18 +20,18 @@ func (s *Service) SignUpInvited(ctx context.Context, token *ident.Token, invitat
 
 // signUp returns the user for a token that maps to none in the cache. It stores nothing for a newcomer whom the policy refuses.
 func (s *Service) signUp(ctx context.Context, token *ident.Token, invitation string) (*registry.User, error) {
-	user, id, err := s.registry.UserOfToken(ctx, token)
+	user, id, err := s.Registry.UserOfToken(ctx, token)
 	if user != nil || err != nil {
 		return user, err
 	}
-	who := acl.Newcomer{Administrator: acl.IsAdministrator(s.adminSubs, token, nil, ident.UserIDOf(token.Sub))}
+	who := acl.Newcomer{Administrator: acl.IsAdministrator(s.AdminSubs, token, nil, ident.UserIDOf(token.Sub))}
 	if token.DeviceKey != "" {
 		return nil, apierr.Unauthorized("the device key's user no longer exists")
 	}
 	if email := emailOf(token); email.Verified {
 		who.VerifiedEmail = registry.NormalEmail(email.Address)
 	}
-	if acl.OnSignUp(s.policy, who) == nil {
+	if acl.OnSignUp(s.SignUp, who) == nil {
 		return s.firstSignIn(ctx, token, id)
 	}
 
@@ -42,20 +42,20 @@ func (s *Service) signUp(ctx context.Context, token *ident.Token, invitation str
 		return nil, err
 	}
 	defer s.newcomers.Release(id)
-	if who.VerifiedEmail != "" && acl.OnSignUp(s.policy, acl.Newcomer{Provisioned: true}) == nil {
+	if who.VerifiedEmail != "" && acl.OnSignUp(s.SignUp, acl.Newcomer{Provisioned: true}) == nil {
 		if err := s.linkProvisioned(ctx, token, id); err != nil {
 			return nil, err
 		}
 	}
 	// This finds the user who was just linked, and one whom another instance made a moment ago.
-	if user, err := s.registry.FreshUserSigningInAs(ctx, id); user != nil || err != nil {
+	if user, err := s.Registry.FreshUserSigningInAs(ctx, id); user != nil || err != nil {
 		return user, err
 	}
 	who.Invited = invitation != ""
-	if err := acl.OnSignUp(s.policy, who); err != nil {
+	if err := acl.OnSignUp(s.SignUp, who); err != nil {
 		return nil, err
 	}
-	err = s.registry.ReserveInvitation(ctx, invitation, id, who.VerifiedEmail)
+	err = s.Registry.ReserveInvitation(ctx, invitation, id, who.VerifiedEmail)
 	if errors.Is(err, registry.ErrNoInvitation) {
 		return nil, apierr.Forbidden("signing up needs an invitation, and this one is used, expired, revoked or unknown (--sign-up invited)")
 	}

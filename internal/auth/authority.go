@@ -15,6 +15,7 @@ import (
 	"couchgate/internal/cache"
 	"couchgate/internal/config"
 	"couchgate/internal/ident"
+	"couchgate/internal/limit"
 )
 
 const (
@@ -117,15 +118,9 @@ func (a *Authority) Run(ctx context.Context) {
 
 // forgetExpired keeps tokens that nobody will send again from filling the cache, until ctx ends.
 func (a *Authority) forgetExpired(ctx context.Context) {
-	tick := time.NewTicker(sweepInterval)
-	defer tick.Stop()
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case now := <-tick.C:
-			a.cache.DropIf(func(v verified) bool { return now.After(v.until) })
-		}
+	for limit.SleepContext(ctx, sweepInterval) == nil {
+		now := time.Now()
+		a.cache.DropIf(func(v verified) bool { return now.After(v.until) })
 	}
 }
 

@@ -14,6 +14,7 @@ import (
 
 	"github.com/lestrrat-go/jwx/v2/jwa"
 	"github.com/lestrrat-go/jwx/v2/jwk"
+	"github.com/tidwall/gjson"
 
 	"couchgate/internal/ident"
 )
@@ -53,13 +54,7 @@ func PublicHalf(privateJWK []byte) ([]byte, error) {
 }
 
 // KeyID returns the kid of a JWK, or "" if it cannot be read.
-func KeyID(data []byte) string {
-	var named struct {
-		ID string `json:"kid"`
-	}
-	_ = json.Unmarshal(data, &named) // ID stays empty.
-	return named.ID
-}
+func KeyID(data []byte) string { return gjson.GetBytes(data, "kid").Str }
 
 // KeySource returns the deployment's signing keys. With fresh, they are read from the store and not from a cache.
 type KeySource func(ctx context.Context, fresh bool) (*ident.SigningKeys, error)

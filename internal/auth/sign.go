@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"reflect"
 	"time"
 
 	"github.com/lestrrat-go/jwx/v2/jwa"
@@ -55,31 +56,20 @@ func (a *Authority) Sign(ctx context.Context, token ident.Token) (string, error)
 	}
 	builder := jwt.NewBuilder().Issuer(issuer.name).Subject(token.Sub).
 		IssuedAt(time.Now()).Expiration(token.ExpiresAt).Claim("epoch", token.Epoch)
-	for name, value := range map[string]string{
+	var opened []ident.TenantID
+	for _, o := range token.Organizations {
+		opened = append(opened, o.Tenant)
+	}
+	for name, value := range map[string]any{
 		"active_tenant_id": token.ActiveTenant, "name": token.Name, "given_name": token.GivenName, "email": token.Email,
+		"organizations": opened, "session": token.Session, "exchanged": token.Exchanged, "admin": token.Dev && token.Admin,
 	} {
-		if value != "" {
+		if !reflect.ValueOf(value).IsZero() {
 			builder.Claim(name, value)
 		}
 	}
 	if token.Email != "" {
 		builder.Claim("email_verified", token.EmailVerified)
-	}
-	if token.Session {
-		builder.Claim("session", true)
-	}
-	var opened []ident.TenantID
-	for _, o := range token.Organizations {
-		opened = append(opened, o.Tenant)
-	}
-	if opened != nil {
-		builder.Claim("organizations", opened)
-	}
-	if token.Exchanged {
-		builder.Claim("exchanged", true)
-	}
-	if token.Dev && token.Admin {
-		builder.Claim("admin", true)
 	}
 	unsigned, err := builder.Build()
 	if err != nil {

@@ -1,5 +1,7 @@
 package ident
 
+import "slices"
+
 // Role is a user's standing in one tenant. The zero value is no standing at all.
 type Role string
 
@@ -11,20 +13,11 @@ const (
 	Owner  Role = "owner"
 )
 
+// Roles lists them, from the lowest.
+var Roles = []Role{Viewer, Member, Admin, Owner}
+
 // Rank orders roles. It is 0 for anything that is not a role.
-func (r Role) Rank() int {
-	switch r {
-	case Viewer:
-		return 1
-	case Member:
-		return 2
-	case Admin:
-		return 3
-	case Owner:
-		return 4
-	}
-	return 0
-}
+func (r Role) Rank() int { return 1 + slices.Index(Roles, r) }
 
 // AtLeast reports whether r is a role, and no lower than floor.
 func (r Role) AtLeast(floor Role) bool { return r.Rank() > 0 && r.Rank() >= floor.Rank() }

@@ -123,7 +123,7 @@ func entry(id, name any, groups []string, prefix string) []Entry {
 		return nil
 	}
 	e := Entry{ID: text(id), Name: text(name), Groups: groups}
-	for _, role := range []ident.Role{ident.Viewer, ident.Member, ident.Admin, ident.Owner} {
+	for _, role := range ident.Roles {
 		if slices.Contains(groups, prefix+string(role)) {
 			e.Role = role
 		}
