@@ -145,8 +145,8 @@ var keyTenantActions = []TenantAction{
 	ReadTenant, EditTenant, DeleteTenant, TransferTenant, PurgeTenant, ListInvitations, ManageMembership, AddMember, ReadUsage, SetQuota,
 }
 
-func onUserWithKey(key *ident.Key, action userAction) error {
-	if !slices.Contains([]userAction{SuspendUser, ResumeUser, DeleteUser, PurgeUser}, action) {
+func onUserWithKey(key *ident.Key, action UserAction) error {
+	if !slices.Contains([]UserAction{SuspendUser, ResumeUser, DeleteUser, PurgeUser}, action) {
 		return apierr.Forbidden("an API key cannot %s a user here", action)
 	}
 	return cmp.Or(needPermission(key, "USER_DELETE"), needPermission(key, tenantManage))

@@ -101,10 +101,6 @@ func OnRole(from, to ident.Role) error {
 	return nil
 }
 
-// InvitationIsUsable reports whether an open invitation can still be used. It cannot once the user who made
-// it is deleted or suspended, since they could otherwise come back under another name. To the caller it is then unknown.
-func InvitationIsUsable(inviterDeleted bool) bool { return !inviterDeleted }
-
 // OnInvitation decides whether an invitation for an address, if it has one, admits a user with these verified ones.
 func OnInvitation(invited string, verified ...string) error {
 	if invited == "" || slices.Contains(verified, invited) {

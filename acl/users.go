@@ -8,22 +8,22 @@ import (
 	"couchgate/internal/protocol/apierr"
 )
 
-// userAction is something done to a user's record.
-type userAction string
+// UserAction is something done to a user's record.
+type UserAction string
 
 // The actions on a user. Each is also the verb of its refusal.
 const (
-	ReadUser    userAction = "read"
-	EditUser    userAction = "update"
-	DeleteUser  userAction = "delete"
-	RestoreUser userAction = "restore"
-	SuspendUser userAction = "suspend"
-	ResumeUser  userAction = "resume"
-	PurgeUser   userAction = "purge"
+	ReadUser    UserAction = "read"
+	EditUser    UserAction = "update"
+	DeleteUser  UserAction = "delete"
+	RestoreUser UserAction = "restore"
+	SuspendUser UserAction = "suspend"
+	ResumeUser  UserAction = "resume"
+	PurgeUser   UserAction = "purge"
 )
 
 // OnUser decides an action on a user, who need not exist.
-func OnUser(caller *ident.Caller, action userAction, user ident.UserID) error {
+func OnUser(caller *ident.Caller, action UserAction, user ident.UserID) error {
 	if caller.Key != nil {
 		return onUserWithKey(caller.Key, action)
 	}

@@ -13,16 +13,6 @@ import (
 	"couchgate/internal/registry"
 )
 
-// ownersTable creates teams for a user other than the caller.
-type ownersTable struct {
-	*tenantTable
-	owner ident.UserID
-}
-
-func (t ownersTable) create(ctx context.Context, id string, fill func(record) error) (record, bool, error) {
-	return t.createFor(ctx, t.owner, id, fill)
-}
-
 // forOwner takes userId out of the team that an API key or an administrator posts, and returns the table that creates
 // it for that user. key is nil for an administrator.
 func (t *tenantTable) forOwner(ctx context.Context, key *ident.Key, doc *document) (table, error) {
@@ -45,7 +35,7 @@ func (t *tenantTable) forOwner(ctx context.Context, key *ident.Key, doc *documen
 	if owner == nil {
 		return nil, cmp.Or(err, error(errNoOwner))
 	}
-	return ownersTable{t, owner.ID}, nil
+	return &tenantTable{t.Options, owner.ID}, nil
 }
 
 // listForKey answers one page of the teams that a key covers. The next begins after the last id of this one.

@@ -59,12 +59,8 @@ func (r invitationRequest) check() (wanted registry.Invitation, life time.Durati
 	return wanted, life, cmp.Or(checkRole(r.Role), err, acl.OnRole("", r.Role))
 }
 
-func (t *tenantTable) invite(c echo.Context) error {
+func (t *tenantTable) invite(c echo.Context, found allowedTenant) error {
 	ctx := c.Request().Context()
-	found, err := t.readFor(c, acl.ManageMembership)
-	if err != nil {
-		return err
-	}
 	var body invitationRequest
 	if err := t.Body.Bind(c.Request(), &body); err != nil {
 		return err
@@ -75,9 +71,9 @@ func (t *tenantTable) invite(c echo.Context) error {
 	}
 	wanted.By = found.caller.User
 	made, token := registry.NewInvitation(found.ID, wanted, life)
-	_, err = t.Registry.UpdateTenant(ctx, found.ID, t.checkedChange(ctx, acl.ManageMembership, func(tenant *registry.Tenant) error {
+	_, err = found.update(ctx, func(tenant tenantRecord) error {
 		return tenant.Invite(made)
-	}))
+	})
 	if err != nil {
 		return err
 	}
@@ -85,11 +81,7 @@ func (t *tenantTable) invite(c echo.Context) error {
 	return reply(c, http.StatusCreated, invitationReply(made, token))
 }
 
-func (t *tenantTable) listInvitations(c echo.Context) error {
-	tenant, err := t.readFor(c, acl.ListInvitations)
-	if err != nil {
-		return err
-	}
+func (t *tenantTable) listInvitations(c echo.Context, tenant allowedTenant) error {
 	list := []invitation{}
 	for _, open := range tenant.OpenInvitations() {
 		list = append(list, invitationReply(open, ""))
@@ -97,19 +89,15 @@ func (t *tenantTable) listInvitations(c echo.Context) error {
 	return reply(c, http.StatusOK, list)
 }
 
-func (t *tenantTable) revokeInvitation(c echo.Context) error {
+func (t *tenantTable) revokeInvitation(c echo.Context, found allowedTenant) error {
 	ctx := c.Request().Context()
-	found, err := t.readFor(c, acl.ManageMembership)
-	if err != nil {
-		return err
-	}
 	id, err := param(c, "invitation")
 	if err != nil {
 		return err
 	}
-	_, err = t.Registry.UpdateTenant(ctx, found.ID, t.checkedChange(ctx, acl.ManageMembership, func(tenant *registry.Tenant) error {
+	_, err = found.update(ctx, func(tenant tenantRecord) error {
 		return tenant.Revoke(id)
-	}))
+	})
 	if err != nil {
 		return err
 	}
@@ -138,16 +126,9 @@ func (t *tenantTable) acceptInvitation(c echo.Context) error {
 		return err
 	}
 	tenant, err := t.Registry.UpdateTenantAndLink(ctx, id, caller.User, func(tenant *registry.Tenant) error {
-		found, err := tenant.Invitation(body.Token)
+		found, err := t.Registry.UsableInvitation(ctx, tenant, body.Token)
 		if err != nil {
 			return err
-		}
-		gone, err := t.Registry.InviterIsGone(ctx, found.By)
-		if err != nil {
-			return err
-		}
-		if !acl.InvitationIsUsable(gone) {
-			return registry.ErrNoInvitation
 		}
 		tenant.Redeem(found, caller.User)
 		return acl.OnInvitation(found.Email, verified...)

@@ -7,30 +7,21 @@ import (
 
 	"github.com/labstack/echo/v4"
 
-	"couchgate/acl"
 	"couchgate/internal/registry"
 )
 
 // changeGroup adds a member to one group with PUT, or takes them out with DELETE. Their other groups stay.
-func (t *tenantTable) changeGroup(c echo.Context) error {
+func (t *tenantTable) changeGroup(c echo.Context, found allowedTenant) error {
 	ctx := c.Request().Context()
-	found, err := t.readFor(c, acl.ManageMembership)
-	if err != nil {
-		return err
-	}
 	group, err := param(c, "group")
 	if err != nil {
 		return err
 	}
-	id, err := resolvedParam(c, "user", &userTable{t.Options})
+	user, err := t.userInPath(c)
 	if err != nil {
 		return err
 	}
-	user, err := t.activeUser(ctx, id)
-	if user == nil {
-		return cmp.Or[error](err, errNoMember)
-	}
-	tenant, err := t.Registry.UpdateTenant(ctx, found.ID, t.checkedChange(ctx, acl.ManageMembership, func(tenant *registry.Tenant) error {
+	tenant, err := found.update(ctx, func(tenant tenantRecord) error {
 		membership := tenant.Membership(user.ID)
 		if membership.Role == "" {
 			return errNoMember
@@ -42,7 +33,7 @@ func (t *tenantTable) changeGroup(c echo.Context) error {
 		groups, err := registry.NormalGroups(groups)
 		tenant.SetGroups(user.ID, groups)
 		return cmp.Or(checkMembership(c, membership), err)
-	}))
+	})
 	if err != nil {
 		return err
 	}

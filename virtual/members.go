@@ -65,12 +65,8 @@ func (m memberChange) check() (groups []string, err error) {
 	return registry.NormalGroups(groups)
 }
 
-func (t *tenantTable) listMembers(c echo.Context) error {
-	tenant, err := t.readFor(c, acl.ReadTenant)
-	if err == nil {
-		err = acl.SeeIntoOrganization(tenant.caller, tenant.ID)
-	}
-	if err != nil {
+func (t *tenantTable) listMembers(c echo.Context, tenant allowedTenant) error {
+	if err := acl.SeeIntoOrganization(tenant.caller, tenant.ID); err != nil {
 		return err
 	}
 	users, err := t.Registry.MembersOf(c.Request().Context(), tenant.Tenant)
@@ -103,12 +99,21 @@ func (t *tenantTable) activeUser(ctx context.Context, id string) (*registry.User
 	return user, nil
 }
 
-func (t *tenantTable) putMember(c echo.Context) error {
-	ctx := c.Request().Context()
-	found, err := t.readFor(c, acl.ManageMembership)
+// userInPath fails with errNoMember for a user who is unknown or deleted.
+func (t *tenantTable) userInPath(c echo.Context) (*registry.User, error) {
+	id, err := resolvedParam(c, "user", &userTable{t.Options})
 	if err != nil {
-		return err
+		return nil, err
 	}
+	user, err := t.activeUser(c.Request().Context(), id)
+	if user == nil {
+		return nil, cmp.Or[error](err, errNoMember)
+	}
+	return user, nil
+}
+
+func (t *tenantTable) putMember(c echo.Context, found allowedTenant) error {
+	ctx := c.Request().Context()
 	var body memberChange
 	if err := t.Body.Bind(c.Request(), &body); err != nil {
 		return err
@@ -117,21 +122,14 @@ func (t *tenantTable) putMember(c echo.Context) error {
 	if err != nil {
 		return err
 	}
-	id, err := resolvedParam(c, "user", &userTable{t.Options})
+	user, err := t.userInPath(c)
 	if err != nil {
 		return err
 	}
-	user, err := t.activeUser(ctx, id)
-	if err != nil {
-		return err
-	}
-	if user == nil {
-		return errNoMember
-	}
-	tenant, err := t.Registry.UpdateTenantAndLink(ctx, found.ID, user.ID, t.checkedChange(ctx, acl.ManageMembership, func(tenant *registry.Tenant) error {
+	tenant, err := found.updateAndLink(ctx, user.ID, func(tenant tenantRecord) error {
 		from := tenant.Membership(user.ID).Role
 		// The same answer as for an unknown user, so that it does not tell who has an account.
-		if from == "" && t.record(ctx, tenant).may(acl.AddMember) != nil {
+		if from == "" && tenant.may(acl.AddMember) != nil {
 			return errNoMember
 		}
 		if err := checkMembership(c, tenant.Membership(user.ID)); err != nil {
@@ -147,14 +145,14 @@ func (t *tenantTable) putMember(c echo.Context) error {
 			tenant.SetGroups(user.ID, groups)
 		}
 		return nil
-	}))
+	})
 	if err != nil {
 		return err
 	}
 	return reply(c, http.StatusOK, struct {
 		writeReply
 		member
-	}{writeReplyFor(t.record(ctx, tenant)), memberReply(user, tenant.Membership(user.ID))})
+	}{writeReplyFor(tenant), memberReply(user, tenant.Membership(user.ID))})
 }
 
 func (t *tenantTable) removeMember(c echo.Context) error {
@@ -174,7 +172,7 @@ func (t *tenantTable) removeMember(c echo.Context) error {
 	if err != nil {
 		return err
 	}
-	tenant, err := t.Registry.UpdateTenant(ctx, found.ID, t.checkedChange(ctx, action, func(tenant *registry.Tenant) error {
+	tenant, err := found.update(ctx, func(tenant tenantRecord) error {
 		from := tenant.Membership(user).Role
 		if from == "" {
 			return errNoMember
@@ -184,16 +182,12 @@ func (t *tenantTable) removeMember(c echo.Context) error {
 		}
 		tenant.Remove(user)
 		return acl.OnRole(from, "")
-	}))
-	return replyWritten(c, t.record(ctx, tenant), err)
+	})
+	return replyWritten(c, tenant, err)
 }
 
-func (t *tenantTable) transfer(c echo.Context) error {
+func (t *tenantTable) transfer(c echo.Context, found allowedTenant) error {
 	ctx := c.Request().Context()
-	found, err := t.readFor(c, acl.TransferTenant)
-	if err != nil {
-		return err
-	}
 	var body struct {
 		UserID string `json:"userId"`
 	}
@@ -215,8 +209,8 @@ func (t *tenantTable) transfer(c echo.Context) error {
 	if newOwner == nil {
 		return notMember
 	}
-	tenant, err := t.Registry.UpdateTenantAndLink(ctx, found.ID, newOwner.ID, t.checkedChange(ctx, acl.TransferTenant, func(tenant *registry.Tenant) error {
-		if err := checkRev(t.record(ctx, tenant), revOf(c)); err != nil {
+	tenant, err := found.updateAndLink(ctx, newOwner.ID, func(tenant tenantRecord) error {
+		if err := checkRev(tenant, revOf(c)); err != nil {
 			return err
 		}
 		if tenant.Membership(newOwner.ID).Role == "" {
@@ -224,6 +218,6 @@ func (t *tenantTable) transfer(c echo.Context) error {
 		}
 		tenant.SetOwner(newOwner.ID)
 		return nil
-	}))
-	return replyWritten(c, t.record(ctx, tenant), err)
+	})
+	return replyWritten(c, tenant, err)
 }

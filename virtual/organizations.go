@@ -5,7 +5,6 @@ import (
 
 	"couchgate/acl"
 	"couchgate/internal/ident"
-	"couchgate/internal/registry"
 )
 
 // removeFromOrganization also takes a user who is no member yet, since they may hold a token that would make them one.
@@ -21,12 +20,12 @@ func (t *tenantTable) removeFromOrganization(c echo.Context, user ident.UserID) 
 	if user, err = t.removedUser(c, user); err != nil {
 		return err
 	}
-	tenant, err := t.Registry.UpdateTenant(ctx, found.ID, t.checkedChange(ctx, acl.ReadTenant, func(tenant *registry.Tenant) error {
+	tenant, err := found.update(ctx, func(tenant tenantRecord) error {
 		err := checkMembership(c, tenant.Membership(user))
 		tenant.RemoveNow(user)
 		return err
-	}))
-	return replyWritten(c, t.record(ctx, tenant), err)
+	})
+	return replyWritten(c, tenant, err)
 }
 
 // removedUser looks a subject in the path up past the cache. One who has erased themselves has another id, even before they return.

@@ -5,7 +5,6 @@ import (
 
 	"github.com/labstack/echo/v4"
 
-	"couchgate/acl"
 	"couchgate/internal/ident"
 	"couchgate/internal/protocol/apierr"
 	"couchgate/internal/registry"
@@ -16,12 +15,8 @@ var errPurged = apierr.NotFound("the tenant has been purged")
 // A purge marks the record before it erases, so that nothing half-erased can be restored. Repeating a
 // purge completes it. One that has begun goes on if its client hangs up, since it can take a while.
 
-func (t *tenantTable) purge(c echo.Context) error {
+func (t *tenantTable) purge(c echo.Context, found allowedTenant) error {
 	ctx := context.WithoutCancel(c.Request().Context())
-	found, err := t.readFor(c, acl.PurgeTenant)
-	if err != nil {
-		return err
-	}
 	tenant, err := t.Registry.UpdateTenant(ctx, found.ID, func(tenant *registry.Tenant) error {
 		if !tenant.Deleted() {
 			return apierr.Conflict("only a deleted tenant can be purged: delete it first")
@@ -45,18 +40,8 @@ func (o *Options) eraseTenantData(ctx context.Context, id ident.TenantID) error 
 	return o.Registry.ForgetTenant(ctx, id)
 }
 
-func (t *userTable) purge(c echo.Context) error {
-	ctx := context.WithoutCancel(c.Request().Context())
-	given, err := resolvedParam(c, "id", t)
-	if err != nil {
-		return err
-	}
-	id, caller := ident.UserID(given), ident.CallerOf(ctx)
-	if err := acl.OnUser(caller, acl.PurgeUser, id); err != nil {
-		return err
-	}
-	user, err := t.eraseUser(ctx, id)
-	return replyWritten(c, userRecord{user, caller}, err)
+func (t *userTable) purge(ctx context.Context, id ident.UserID) (*registry.User, error) {
+	return t.eraseUser(context.WithoutCancel(ctx), id)
 }
 
 func (o *Options) eraseUser(ctx context.Context, id ident.UserID) (*registry.User, error) {

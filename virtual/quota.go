@@ -7,7 +7,6 @@ import (
 
 	"github.com/labstack/echo/v4"
 
-	"couchgate/acl"
 	"couchgate/internal/config/bytesize"
 	"couchgate/internal/databases/usage"
 	"couchgate/internal/protocol/apierr"
@@ -22,11 +21,7 @@ type usageReply struct {
 	Full       bool   `json:"full"`
 }
 
-func (t *tenantTable) readUsage(c echo.Context) error {
-	found, err := t.readFor(c, acl.ReadUsage)
-	if err != nil {
-		return err
-	}
+func (t *tenantTable) readUsage(c echo.Context, found allowedTenant) error {
 	return t.replyUsage(c, found.Tenant)
 }
 
@@ -44,12 +39,8 @@ func (t *tenantTable) replyUsage(c echo.Context, tenant *registry.Tenant) error 
 }
 
 // setQuota answers a PUT, which gives the tenant a quota of its own, and a DELETE, which takes that away.
-func (t *tenantTable) setQuota(c echo.Context) error {
+func (t *tenantTable) setQuota(c echo.Context, found allowedTenant) error {
 	ctx := c.Request().Context()
-	found, err := t.readFor(c, acl.SetQuota)
-	if err != nil {
-		return err
-	}
 	var own *int64
 	if c.Request().Method == http.MethodPut {
 		var body struct {
@@ -64,12 +55,12 @@ func (t *tenantTable) setQuota(c echo.Context) error {
 		}
 		own = &size
 	}
-	tenant, err := t.Registry.UpdateTenant(ctx, found.ID, t.checkedChange(ctx, acl.SetQuota, func(tenant *registry.Tenant) error {
+	tenant, err := found.update(ctx, func(tenant tenantRecord) error {
 		tenant.MaxSize = own
 		return nil
-	}))
+	})
 	if err != nil {
 		return err
 	}
-	return t.replyUsage(c, tenant)
+	return t.replyUsage(c, tenant.Tenant)
 }

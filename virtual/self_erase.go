@@ -9,6 +9,7 @@ import (
 
 	"couchgate/acl"
 	"couchgate/internal/ident"
+	"couchgate/internal/limit"
 	"couchgate/internal/protocol/apierr"
 	"couchgate/internal/registry"
 )
@@ -24,7 +25,7 @@ func (t *userTable) erase(c echo.Context) error {
 
 func (t *userTable) keep(c echo.Context) error { return t.changeSelf(c, t.Registry.CancelErasure) }
 
-func (t *userTable) changeSelf(c echo.Context, change func(context.Context, ident.UserID) (*registry.User, error)) error {
+func (t *userTable) changeSelf(c echo.Context, change userChange) error {
 	ctx := c.Request().Context()
 	id, err := resolvedParam(c, "id", t)
 	if err != nil {
@@ -44,7 +45,7 @@ func (t *userTable) changeSelf(c echo.Context, change func(context.Context, iden
 // EraseWhenDue erases the users who have asked for it, until ctx ends. It also runs without
 // SelfErase, though rarely, for those who asked while that was set.
 func (o *Options) EraseWhenDue(ctx context.Context) {
-	for {
+	for ctx.Err() == nil {
 		wait := time.Hour
 		if o.SelfErase > 0 {
 			wait = min(o.SelfErase, time.Minute)
@@ -57,10 +58,6 @@ func (o *Options) EraseWhenDue(ctx context.Context) {
 		if !next.IsZero() {
 			wait = min(wait, time.Until(next))
 		}
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(wait):
-		}
+		_ = limit.SleepContext(ctx, wait) // The loop ends with ctx.
 	}
 }

@@ -1,6 +1,7 @@
 package virtual
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"regexp"
@@ -16,7 +17,11 @@ import (
 // chosenID is long enough to be random, and has no underscore, so it is never a personal tenant's.
 var chosenID = regexp.MustCompile(`^tenant_[a-z0-9-]{16,64}$`)
 
-type tenantTable struct{ *Options }
+type tenantTable struct {
+	*Options
+	// owner is who a new team is for. It is empty for the caller.
+	owner ident.UserID
+}
 
 func (*tenantTable) name() string { return "__tenants" }
 
@@ -91,15 +96,6 @@ func (t *tenantTable) allowed(ctx context.Context, id string, check func(tenantR
 	return t.record(ctx, tenant), check(t.record(ctx, tenant))
 }
 
-// readFor returns the tenant in the path, if the caller may take the action on it.
-func (t *tenantTable) readFor(c echo.Context, action acl.TenantAction) (tenantRecord, error) {
-	id, err := resolvedParam(c, "id", t)
-	if err != nil {
-		return tenantRecord{}, err
-	}
-	return t.allowed(c.Request().Context(), id, func(r tenantRecord) error { return r.may(action) })
-}
-
 func (t *tenantTable) update(ctx context.Context, id string, change func(record) error) (record, error) {
 	// Asking first keeps a key from learning which tenants exist, and from making one that has no owner.
 	if ident.CallerOf(ctx).Key != nil {
@@ -115,30 +111,16 @@ func (t *tenantTable) update(ctx context.Context, id string, change func(record)
 	return t.record(ctx, tenant), err
 }
 
-// checkedChange wraps a change so that the permission is checked on the very revision that is being written.
-func (t *tenantTable) checkedChange(ctx context.Context, action acl.TenantAction, change func(*registry.Tenant) error) func(*registry.Tenant) error {
-	return func(tenant *registry.Tenant) error {
-		if err := t.record(ctx, tenant).may(action); err != nil {
-			return err
-		}
-		return change(tenant)
-	}
-}
-
 func (*tenantTable) creatable(id string) bool { return chosenID.MatchString(id) }
 
 func (t *tenantTable) create(ctx context.Context, id string, fill func(record) error) (record, bool, error) {
-	return t.createFor(ctx, ident.CallerOf(ctx).User, id, fill)
-}
-
-func (t *tenantTable) createFor(ctx context.Context, owner ident.UserID, id string, fill func(record) error) (record, bool, error) {
 	team := ident.TenantID(id)
 	if id == "" {
 		team = registry.NewTenantID()
 	} else if !t.creatable(id) {
 		return nil, false, apierr.BadRequest(`field "_id" of a new tenant must be "tenant_" and 16 to 64 of a-z, 0-9 and -`)
 	}
-	tenant, created, err := t.Registry.CreateTeam(ctx, team, owner, func(tenant *registry.Tenant) error {
+	tenant, created, err := t.Registry.CreateTeam(ctx, team, cmp.Or(t.owner, ident.CallerOf(ctx).User), func(tenant *registry.Tenant) error {
 		tenant.Application = t.Application
 		if err := fill(t.record(ctx, tenant)); err != nil {
 			return err
@@ -186,19 +168,64 @@ func (t *tenantTable) post(c echo.Context) error {
 	return replyWritten(c, created, err)
 }
 
-func (t *tenantTable) restore(c echo.Context) error {
+func (t *tenantTable) restore(c echo.Context, found allowedTenant) error {
 	ctx := c.Request().Context()
-	found, err := t.readFor(c, acl.RestoreTenant)
-	if err != nil {
-		return err
-	}
 	// A restored tenant counts toward its owner's limit again, which the link checks.
-	tenant, err := t.Registry.UpdateTenantAndLink(ctx, found.ID, found.Owner, t.checkedChange(ctx, acl.RestoreTenant, func(tenant *registry.Tenant) error {
+	tenant, err := found.updateAndLink(ctx, found.Owner, func(tenant tenantRecord) error {
 		if tenant.Purged {
 			return errPurged
 		}
 		tenant.Restore()
 		return nil
-	}))
-	return replyWritten(c, t.record(ctx, tenant), err)
+	})
+	return replyWritten(c, tenant, err)
+}
+
+// allowedTenant is a tenant on which the caller may take an action.
+type allowedTenant struct {
+	tenantRecord
+	action acl.TenantAction
+}
+
+// readFor returns the tenant in the path, if the caller may take the action on it.
+func (t *tenantTable) readFor(c echo.Context, action acl.TenantAction) (allowedTenant, error) {
+	id, err := resolvedParam(c, "id", t)
+	if err != nil {
+		return allowedTenant{}, err
+	}
+	found, err := t.allowed(c.Request().Context(), id, func(r tenantRecord) error { return r.may(action) })
+	return allowedTenant{found, action}, err
+}
+
+// to runs a handler with the tenant that readFor gives.
+func (t *tenantTable) to(action acl.TenantAction, handler func(echo.Context, allowedTenant) error) echo.HandlerFunc {
+	return func(c echo.Context) error {
+		found, err := t.readFor(c, action)
+		if err != nil {
+			return err
+		}
+		return handler(c, found)
+	}
+}
+
+// update applies a change, and checks the permission again on the very revision that is being written.
+func (a allowedTenant) update(ctx context.Context, change func(tenantRecord) error) (tenantRecord, error) {
+	tenant, err := a.options.Registry.UpdateTenant(ctx, a.ID, a.checked(change))
+	return tenantRecord{tenant, a.caller, a.options}, err
+}
+
+// updateAndLink is update for a change that may make a user a member, or the owner.
+func (a allowedTenant) updateAndLink(ctx context.Context, who ident.UserID, change func(tenantRecord) error) (tenantRecord, error) {
+	tenant, err := a.options.Registry.UpdateTenantAndLink(ctx, a.ID, who, a.checked(change))
+	return tenantRecord{tenant, a.caller, a.options}, err
+}
+
+func (a allowedTenant) checked(change func(tenantRecord) error) func(*registry.Tenant) error {
+	return func(tenant *registry.Tenant) error {
+		r := tenantRecord{tenant, a.caller, a.options}
+		if err := r.may(a.action); err != nil {
+			return err
+		}
+		return change(r)
+	}
 }

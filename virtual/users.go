@@ -83,41 +83,34 @@ func (*userTable) create(context.Context, string, func(record) error) (record, b
 	return nil, false, apierr.BadRequest(`field "_id" must name a user: users are made by signing in`)
 }
 
-func (t *userTable) suspend(c echo.Context) error { return t.setSuspended(c, true) }
-func (t *userTable) resume(c echo.Context) error  { return t.setSuspended(c, false) }
+// userChange does something to a user, and returns them as they then are.
+type userChange func(context.Context, ident.UserID) (*registry.User, error)
 
-func (t *userTable) setSuspended(c echo.Context, suspended bool) error {
-	ctx, action := c.Request().Context(), acl.ResumeUser
-	if suspended {
-		action = acl.SuspendUser
+// to applies a change to the user in the path, if the caller may take the action on them.
+func (t *userTable) to(action acl.UserAction, change userChange) echo.HandlerFunc {
+	return func(c echo.Context) error {
+		ctx := c.Request().Context()
+		id, err := resolvedParam(c, "id", t)
+		if err != nil {
+			return err
+		}
+		caller := ident.CallerOf(ctx)
+		if err := acl.OnUser(caller, action, ident.UserID(id)); err != nil {
+			return err
+		}
+		user, err := change(ctx, ident.UserID(id))
+		return replyWritten(c, userRecord{user, caller}, err)
 	}
-	id, err := resolvedParam(c, "id", t)
-	if err != nil {
-		return err
-	}
-	caller := ident.CallerOf(ctx)
-	if err := acl.OnUser(caller, action, ident.UserID(id)); err != nil {
-		return err
-	}
-	user, _, err := t.Registry.UpdateAccount(ctx, ident.UserID(id), func(u *registry.User) error {
-		u.SetSuspended(suspended)
-		return nil
-	})
-	return replyWritten(c, userRecord{user, caller}, err)
 }
 
-func (t *userTable) restore(c echo.Context) error {
-	ctx := c.Request().Context()
-	id, err := resolvedParam(c, "id", t)
-	if err != nil {
-		return err
+func (t *userTable) setSuspended(suspended bool) userChange {
+	return func(ctx context.Context, id ident.UserID) (*registry.User, error) {
+		user, _, err := t.Registry.UpdateAccount(ctx, id, func(u *registry.User) error {
+			u.SetSuspended(suspended)
+			return nil
+		})
+		return user, err
 	}
-	caller := ident.CallerOf(ctx)
-	if err := acl.OnUser(caller, acl.RestoreUser, ident.UserID(id)); err != nil {
-		return err
-	}
-	user, err := t.Registry.RestoreUser(ctx, ident.UserID(id))
-	return replyWritten(c, userRecord{user, caller}, err)
 }
 
 type userRecord struct {

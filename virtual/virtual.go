@@ -9,6 +9,7 @@ import (
 
 	"github.com/labstack/echo/v4"
 
+	"couchgate/acl"
 	"couchgate/internal/databases/usage"
 	"couchgate/internal/feed"
 	"couchgate/internal/ident"
@@ -51,7 +52,7 @@ type Options struct {
 // signedIn must put the caller into the request's context.
 func Mount(e *echo.Echo, options Options, signedIn ...echo.MiddlewareFunc) {
 	signedIn = append([]echo.MiddlewareFunc{rerouteOddPaths}, signedIn...)
-	users, tenants := &userTable{&options}, &tenantTable{&options}
+	users, tenants := &userTable{&options}, &tenantTable{Options: &options}
 	for _, db := range []*database{{&options, users}, {&options, tenants}} {
 		routes.Mount(e.Group("/"+db.table.name()), routes.VirtualDatabase, routes.Handlers{
 			"info":             db.info,
@@ -73,31 +74,31 @@ func Mount(e *echo.Echo, options Options, signedIn ...echo.MiddlewareFunc) {
 	}
 	routes.Mount(e, routes.Virtual, routes.Handlers{
 		"users.info":               (&database{&options, users}).info,
-		"users.restore":            users.restore,
-		"users.suspend":            users.suspend,
-		"users.resume":             users.resume,
-		"users.purge":              users.purge,
+		"users.restore":            users.to(acl.RestoreUser, options.Registry.RestoreUser),
+		"users.suspend":            users.to(acl.SuspendUser, users.setSuspended(true)),
+		"users.resume":             users.to(acl.ResumeUser, users.setSuspended(false)),
+		"users.purge":              users.to(acl.PurgeUser, users.purge),
 		"users.delete":             (&database{&options, users}).delete,
 		"users.erase":              users.erase,
 		"users.keep":               users.keep,
 		"tenants.put":              (&database{&options, tenants}).put,
 		"tenants.delete":           (&database{&options, tenants}).delete,
-		"tenants.changeGroup":      tenants.changeGroup,
+		"tenants.changeGroup":      tenants.to(acl.ManageMembership, tenants.changeGroup),
 		"tenants.get":              (&database{&options, tenants}).get,
 		"tenants.list":             tenants.list,
-		"tenants.readUsage":        tenants.readUsage,
-		"tenants.setQuota":         tenants.setQuota,
+		"tenants.readUsage":        tenants.to(acl.ReadUsage, tenants.readUsage),
+		"tenants.setQuota":         tenants.to(acl.SetQuota, tenants.setQuota),
 		"tenants.post":             tenants.post,
-		"tenants.restore":          tenants.restore,
-		"tenants.purge":            tenants.purge,
+		"tenants.restore":          tenants.to(acl.RestoreTenant, tenants.restore),
+		"tenants.purge":            tenants.to(acl.PurgeTenant, tenants.purge),
 		"tenants.export":           newExporter(tenants).export,
-		"tenants.transfer":         tenants.transfer,
-		"tenants.listMembers":      tenants.listMembers,
-		"tenants.putMember":        tenants.putMember,
+		"tenants.transfer":         tenants.to(acl.TransferTenant, tenants.transfer),
+		"tenants.listMembers":      tenants.to(acl.ReadTenant, tenants.listMembers),
+		"tenants.putMember":        tenants.to(acl.ManageMembership, tenants.putMember),
 		"tenants.removeMember":     tenants.removeMember,
-		"tenants.listInvitations":  tenants.listInvitations,
-		"tenants.invite":           tenants.invite,
-		"tenants.revokeInvitation": tenants.revokeInvitation,
+		"tenants.listInvitations":  tenants.to(acl.ListInvitations, tenants.listInvitations),
+		"tenants.invite":           tenants.to(acl.ManageMembership, tenants.invite),
+		"tenants.revokeInvitation": tenants.to(acl.ManageMembership, tenants.revokeInvitation),
 		"tenants.acceptInvitation": tenants.acceptInvitation,
 	}, signedIn...)
 }

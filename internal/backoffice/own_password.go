@@ -21,7 +21,7 @@ var errWrongPassword = apierr.Forbidden(`field "currentPassword" is wrong`)
 
 // ChangeOwnPassword serves POST /__users/me/password, to a signed-in user. The change ends
 // their earlier tokens and device keys, the caller's too, so the reply is that of a login.
-func (s *Service) ChangeOwnPassword(c echo.Context) error {
+func (s *Service) ChangeOwnPassword(c echo.Context, id ident.UserID) error {
 	ctx := c.Request().Context()
 	var body struct {
 		CurrentPassword string  `json:"currentPassword"`
@@ -43,7 +43,6 @@ func (s *Service) ChangeOwnPassword(c echo.Context) error {
 		return err
 	}
 
-	id := ident.CallerOf(ctx).User
 	// The names of logins are in lower case, so no stranger can use up the attempts of this one.
 	name := sha256.Sum256([]byte("Password of " + id))
 	proven, err := s.checkPassword(c, name, body.CurrentPassword, func() (candidates, error) {

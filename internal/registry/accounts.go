@@ -21,10 +21,6 @@ type loginName struct {
 	Since time.Time `json:"since,omitzero"`
 }
 
-func (r *Registry) loginNames() *records.Table[loginName, *loginName] {
-	return records.NewTable[loginName](r.db, "login", nil)
-}
-
 // loginName is the username by which the user can log in, if any.
 func (u *User) loginName() string {
 	if u.Credentials.PasswordHash == "" {
@@ -40,12 +36,8 @@ func digest(parts ...string) string {
 }
 
 func (r *Registry) storeLoginName(ctx context.Context, name string, user ident.UserID) (*loginName, error) {
-	table := r.loginNames()
-	pointer := &loginName{Meta: records.Meta{DocID: table.DocID(digest(name) + string(user))}, User: user, Since: time.Now().UTC()}
-	if err := table.Put(ctx, pointer); !errors.Is(err, records.ErrStale) {
-		return pointer, err
-	}
-	return pointer, nil
+	pointer := &loginName{Meta: records.Meta{DocID: r.loginNames.DocID(digest(name) + string(user))}, User: user, Since: time.Now().UTC()}
+	return pointer, ignoreStale(r.loginNames.Put(ctx, pointer))
 }
 
 // CreateAccount stores a provisioned user who can log in by password. It fails with ErrEmailTaken.
@@ -60,7 +52,7 @@ func (r *Registry) CreateAccount(ctx context.Context, username, passwordHash str
 		fill(u)
 	})
 	if errors.Is(err, ErrEmailTaken) {
-		_ = r.loginNames().Delete(ctx, pointer) // One that stays leads nowhere.
+		_ = r.loginNames.Delete(ctx, pointer) // One that stays leads nowhere.
 	}
 	return user, err
 }
@@ -84,7 +76,7 @@ func (r *Registry) UpdateAccount(ctx context.Context, id ident.UserID, change fu
 // returns those who took the name first, so that newcomers cannot push anyone out.
 func (r *Registry) AccountsByUsername(ctx context.Context, username string, limit int) (users []*User, err error) {
 	var pointers []*loginName
-	if err := r.loginNames().Each(ctx, digest(username), func(p *loginName) error { pointers = append(pointers, p); return nil }); err != nil {
+	if err := r.loginNames.Each(ctx, digest(username), func(p *loginName) error { pointers = append(pointers, p); return nil }); err != nil {
 		return nil, err
 	}
 	slices.SortStableFunc(pointers, func(a, b *loginName) int { return a.Since.Compare(b.Since) })

@@ -5,7 +5,6 @@ import (
 	"context"
 	"crypto/rand"
 	"crypto/subtle"
-	"errors"
 	"regexp"
 	"slices"
 	"time"
@@ -48,10 +47,6 @@ func (k *APIKey) Key() *ident.Key {
 	return &ident.Key{ID: k.ID, Permissions: k.Permissions, KeyScope: k.KeyScope}
 }
 
-func (r *Registry) apiKeys() *records.Table[APIKey, *APIKey] {
-	return records.NewTable[APIKey](r.db, "apikey", nil)
-}
-
 // CreateAPIKey stores a new key, and returns its text, which cannot be had again.
 func (r *Registry) CreateAPIKey(ctx context.Context, name, createdBy string, permissions []string, scope ident.KeyScope) (*APIKey, string, error) {
 	if err := cmp.Or(CheckName("name", name), acl.ScopeAPIKey(permissions, scope)); err != nil {
@@ -78,7 +73,7 @@ func (r *Registry) CreateAPIKey(ctx context.Context, name, createdBy string, per
 		}
 	}
 	text := APIKeyPrefix + id + "_" + rand.Text()
-	key, _, err := r.apiKeys().Update(ctx, id, func(k *APIKey) error {
+	key, _, err := r.apiKeys.Update(ctx, id, func(k *APIKey) error {
 		k.ID, k.Name, k.Hash, k.Permissions, k.CreatedBy, k.CreatedAt = id, name, hashToken(text), permissions, createdBy, now()
 		k.KeyScope, k.Dev = scope, r.options.Dev
 		return nil
@@ -96,7 +91,7 @@ func (r *Registry) APIKeyByText(ctx context.Context, text string) (*APIKey, erro
 	if match == nil {
 		return nil, nil
 	}
-	key, err := r.apiKeys().Load(ctx, match[1])
+	key, err := r.apiKeys.Load(ctx, match[1])
 	if err != nil || key == nil || subtle.ConstantTimeCompare(key.Hash, hashToken(text)) != 1 {
 		return nil, err
 	}
@@ -108,7 +103,7 @@ func (r *Registry) APIKeyByText(ctx context.Context, text string) (*APIKey, erro
 
 // ConfirmAPIKey fails with ErrBadAPIKey if a key has been revoked, through any instance, since its request began.
 func (r *Registry) ConfirmAPIKey(ctx context.Context, id string) error {
-	key, err := r.apiKeys().Fresh(ctx, id)
+	key, err := r.apiKeys.Fresh(ctx, id)
 	if err == nil && key == nil {
 		return ErrBadAPIKey
 	}
@@ -134,14 +129,14 @@ func roleOfKey(ctx context.Context, key *ident.Key, id ident.TenantID, keys read
 // APIKeys lists the keys, oldest first.
 func (r *Registry) APIKeys(ctx context.Context) ([]*APIKey, error) {
 	var keys []*APIKey
-	err := r.apiKeys().Each(ctx, "", func(k *APIKey) error { keys = append(keys, k); return nil })
+	err := r.apiKeys.Each(ctx, "", func(k *APIKey) error { keys = append(keys, k); return nil })
 	slices.SortStableFunc(keys, func(a, b *APIKey) int { return a.CreatedAt.Compare(b.CreatedAt) })
 	return keys, err
 }
 
 // RevokeAPIKey removes a key, or fails with ErrNoAPIKey.
 func (r *Registry) RevokeAPIKey(ctx context.Context, id string) error {
-	key, err := r.apiKeys().Load(ctx, id)
+	key, err := r.apiKeys.Load(ctx, id)
 	if err != nil {
 		return err
 	}
@@ -149,7 +144,7 @@ func (r *Registry) RevokeAPIKey(ctx context.Context, id string) error {
 		return ErrNoAPIKey
 	}
 	// A key never changes, so whoever came first revoked it too.
-	if err := r.apiKeys().Delete(ctx, key); err != nil && !errors.Is(err, records.ErrStale) {
+	if err := ignoreStale(r.apiKeys.Delete(ctx, key)); err != nil {
 		return err
 	}
 	defer delayRevocationReply(time.Now())

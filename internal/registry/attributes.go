@@ -2,7 +2,6 @@ package registry
 
 import (
 	"context"
-	"errors"
 
 	"couchgate/internal/protocol/apierr"
 	"couchgate/internal/registry/audit"
@@ -19,14 +18,10 @@ type Attribute struct {
 	Type string `json:"type"`
 }
 
-func (r *Registry) attributes() *records.Table[Attribute, *Attribute] {
-	return records.NewTable[Attribute](r.db, "attribute", nil)
-}
-
 // Attributes lists the definitions by key. It reads past the cache.
 func (r *Registry) Attributes(ctx context.Context) ([]*Attribute, error) {
 	var all []*Attribute
-	err := r.attributes().Each(ctx, "", func(a *Attribute) error { all = append(all, a); return nil })
+	err := r.attributes.Each(ctx, "", func(a *Attribute) error { all = append(all, a); return nil })
 	return all, err
 }
 
@@ -36,7 +31,7 @@ func (r *Registry) DefineAttribute(ctx context.Context, key, valueType string, c
 	if err != nil {
 		return err
 	}
-	_, _, err = r.attributes().Update(ctx, key, func(a *Attribute) error {
+	_, _, err = r.attributes.Update(ctx, key, func(a *Attribute) error {
 		switch err := check(a.Type); {
 		case err != nil:
 			return err
@@ -53,19 +48,11 @@ func (r *Registry) DefineAttribute(ctx context.Context, key, valueType string, c
 
 // DeleteAttribute removes a definition. Users keep their values.
 func (r *Registry) DeleteAttribute(ctx context.Context, key string) error {
-	for {
-		defined, err := r.attributes().Load(ctx, key)
-		if err != nil {
-			return err
-		}
-		if defined == nil {
-			return apierr.NotFound("attribute definition not found")
-		}
-		if err = r.attributes().Delete(ctx, defined); err == nil {
-			audit.Record(ctx, r.log, "attribute_deleted", "key", key)
-		}
-		if !errors.Is(err, records.ErrStale) {
-			return err
-		}
+	if found, err := r.attributes.Remove(ctx, key); err != nil {
+		return err
+	} else if !found {
+		return apierr.NotFound("attribute definition not found")
 	}
+	audit.Record(ctx, r.log, "attribute_deleted", "key", key)
+	return nil
 }

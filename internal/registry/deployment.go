@@ -60,16 +60,15 @@ func (r *Registry) Secret() []byte { return r.deployment.Secret }
 func (r *Registry) Keys() (own, dev []byte) { return r.deployment.Key, r.deployment.DevKey }
 
 func (r *Registry) openDeployment(ctx context.Context) error {
-	table := r.deployments
 	for {
 		// Instances that start together race to write this record. Reading it again after each write gives them all
 		// the winner's.
-		d, err := table.Load(ctx, deploymentKey)
+		d, err := r.deployments.Load(ctx, deploymentKey)
 		switch {
 		case err != nil:
 			return err
 		case d == nil:
-			d = &deployment{Meta: records.Meta{DocID: table.DocID(deploymentKey)}}
+			d = &deployment{Meta: records.Meta{DocID: r.deployments.DocID(deploymentKey)}}
 			err = r.fillDeployment(d)
 		case d.Format == Format():
 			r.deployment = d
@@ -81,7 +80,7 @@ func (r *Registry) openDeployment(ctx context.Context) error {
 			d.Format++
 		}
 		if err == nil {
-			err = table.Put(ctx, d)
+			err = r.deployments.Put(ctx, d)
 		}
 		if err != nil && !errors.Is(err, records.ErrStale) {
 			return err

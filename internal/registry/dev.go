@@ -24,13 +24,9 @@ type devMark struct {
 	Since time.Time `json:"since"`
 }
 
-func (r *Registry) devMarks() *records.Table[devMark, *devMark] {
-	return records.NewTable[devMark](r.db, "deployment", nil)
-}
-
 // MarkDev records that the store is served with --dev, unless that is recorded already.
 func (r *Registry) MarkDev(ctx context.Context) error {
-	_, _, err := r.devMarks().Update(ctx, devMarkKey, func(mark *devMark) error {
+	_, _, err := r.devMarks.Update(ctx, devMarkKey, func(mark *devMark) error {
 		if !mark.Since.IsZero() {
 			return records.ErrUnchanged
 		}
@@ -42,7 +38,7 @@ func (r *Registry) MarkDev(ctx context.Context) error {
 
 // DevSince returns when the store was first served with --dev, or the zero time if it has no such mark.
 func (r *Registry) DevSince(ctx context.Context) (time.Time, error) {
-	mark, err := r.devMarks().Load(ctx, devMarkKey)
+	mark, err := r.devMarks.Load(ctx, devMarkKey)
 	if mark == nil {
 		return time.Time{}, err
 	}
@@ -64,11 +60,7 @@ func (r *Registry) ClearDev(ctx context.Context) (revoked int, err error) {
 		}
 		revoked++
 	}
-	mark, err := r.devMarks().Load(ctx, devMarkKey)
-	if mark == nil {
-		return revoked, err
-	}
-	if err := ignoreStale(r.devMarks().Delete(ctx, mark)); err != nil {
+	if found, err := r.devMarks.Remove(ctx, devMarkKey); err != nil || !found {
 		return revoked, err
 	}
 	audit.Record(ctx, r.log, "dev_mark_cleared")

@@ -2,9 +2,7 @@ package registry
 
 import (
 	"context"
-	"maps"
 	"slices"
-	"sync"
 	"time"
 
 	"couchgate/internal/ident"
@@ -60,48 +58,12 @@ type deviceSyncsRecord struct {
 	Syncs []DeviceSync `json:"syncs"`
 }
 
-func (r *Registry) deviceSyncRecords() *records.Table[deviceSyncsRecord, *deviceSyncsRecord] {
-	return records.NewTable[deviceSyncsRecord](r.db, "devices", nil)
-}
-
-// syncNotes holds the reports that the store does not have yet.
-type syncNotes struct {
-	mu sync.Mutex
-	// byUser holds lists that are replaced, never changed.
-	byUser map[ident.UserID]*[]DeviceSync
-	count  int
-}
-
-func (n *syncNotes) of(user ident.UserID) *[]DeviceSync {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	return n.byUser[user]
-}
-
-// drop removes a user's list, unless a newer one has replaced it.
-func (n *syncNotes) drop(user ident.UserID, list *[]DeviceSync) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	if list != nil && n.byUser[user] == list {
-		n.count -= len(*list)
-		delete(n.byUser, user)
-	}
-}
-
 // NoteDeviceSync records a report. It touches only memory.
 func (r *Registry) NoteDeviceSync(user ident.UserID, report DeviceSync) {
-	n := &r.syncs
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	var earlier []DeviceSync
-	if list := n.byUser[user]; list != nil {
-		earlier = *list
-	}
-	report.At = now()
-	merged := mergeSyncs([]DeviceSync{report}, earlier)
-	if count := n.count + len(merged) - len(earlier); count <= maxUnwrittenSyncs {
-		n.byUser[user], n.count = &merged, count
-	}
+	r.syncs.add(user, func(earlier []DeviceSync) []DeviceSync {
+		report.At = now()
+		return mergeSyncs([]DeviceSync{report}, earlier)
+	})
 }
 
 // DeviceSyncs returns what the store and this instance know of a user's devices, the newest report first.
@@ -115,46 +77,28 @@ func (r *Registry) DeviceSyncs(ctx context.Context, id ident.UserID) ([]DeviceSy
 
 // loadDeviceSyncs returns a user's record with the unwritten reports added, or nil for an erased user,
 // of whom another instance may still hold reports.
-func (r *Registry) loadDeviceSyncs(ctx context.Context, id ident.UserID, unwritten *[]DeviceSync) (*deviceSyncsRecord, error) {
+func (r *Registry) loadDeviceSyncs(ctx context.Context, id ident.UserID, unwritten []DeviceSync) (*deviceSyncsRecord, error) {
 	user, err := r.User(ctx, id)
 	if user == nil || user.Purged {
 		return nil, err
 	}
-	record, err := r.deviceSyncRecords().Local(ctx, digest(string(id)))
+	record, err := r.deviceSyncRecords.Local(ctx, digest(string(id)))
 	if err != nil {
 		return nil, err
 	}
 	if record == nil {
 		record = new(deviceSyncsRecord)
 	}
-	if unwritten != nil {
-		record.Syncs = mergeSyncs(*unwritten, record.Syncs)
-	}
+	record.Syncs = mergeSyncs(unwritten, record.Syncs)
 	return record, nil
 }
 
-// writeDeviceSyncs makes one call to the store at a time, and stops at the first failure.
-func (r *Registry) writeDeviceSyncs(ctx context.Context) {
-	r.syncs.mu.Lock()
-	unwritten := maps.Clone(r.syncs.byUser)
-	r.syncs.mu.Unlock()
-	for user, list := range unwritten {
-		if err := r.writeSyncsOf(ctx, user, list); err != nil {
-			if ctx.Err() == nil {
-				r.log.Warn("could not store what devices have reported", "error", err)
-			}
-			return
-		}
-		r.syncs.drop(user, list)
-	}
-}
-
-func (r *Registry) writeSyncsOf(ctx context.Context, id ident.UserID, list *[]DeviceSync) error {
+func (r *Registry) writeSyncsOf(ctx context.Context, id ident.UserID, list []DeviceSync) error {
 	record, err := r.loadDeviceSyncs(ctx, id, list)
 	if record == nil {
 		return err
 	}
-	if err := r.deviceSyncRecords().PutLocal(ctx, digest(string(id)), record); err != nil {
+	if err := r.deviceSyncRecords.PutLocal(ctx, digest(string(id)), record); err != nil {
 		return err
 	}
 	// The user may have been erased since they were looked up.
@@ -167,6 +111,6 @@ func (r *Registry) writeSyncsOf(ctx context.Context, id ident.UserID, list *[]De
 
 // forgetDeviceSyncs removes the reports of a user who is being erased.
 func (r *Registry) forgetDeviceSyncs(ctx context.Context, user *User) error {
-	r.syncs.drop(user.ID, r.syncs.of(user.ID))
-	return r.deviceSyncRecords().DeleteLocal(ctx, digest(string(user.ID)))
+	r.syncs.drop(user.ID, nil)
+	return r.deviceSyncRecords.DeleteLocal(ctx, digest(string(user.ID)))
 }

@@ -2,7 +2,6 @@ package registry
 
 import (
 	"context"
-	"errors"
 
 	"couchgate/internal/ident"
 	"couchgate/internal/protocol/apierr"
@@ -53,7 +52,7 @@ func (r *Registry) emailHolder(ctx context.Context, address string) (*emailClaim
 		return nil, nil, err
 	}
 	if claim.Draft != nil {
-		if err := r.users.Put(ctx, claim.Draft); err != nil && !errors.Is(err, records.ErrStale) {
+		if err := ignoreStale(r.users.Put(ctx, claim.Draft)); err != nil {
 			return nil, nil, err
 		}
 	}
@@ -98,7 +97,7 @@ func (r *Registry) clearDraft(ctx context.Context, claim *emailClaim) {
 		return
 	}
 	claim.Draft = nil
-	if err := r.emails.Put(ctx, claim); err != nil && !errors.Is(err, records.ErrStale) {
+	if err := ignoreStale(r.emails.Put(ctx, claim)); err != nil {
 		r.log.WarnContext(ctx, "could not tidy an email claim", "error", err)
 	}
 }

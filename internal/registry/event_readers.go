@@ -16,14 +16,12 @@ type eventReaders struct {
 	Keys []string `json:"keys"`
 }
 
-func (r *Registry) eventReaders() *records.Table[eventReaders, *eventReaders] {
-	return records.NewTable(r.db, "deployment", func(winner, loser *eventReaders) {
-		winner.Keys = slices.Compact(slices.Sorted(slices.Values(slices.Concat(winner.Keys, loser.Keys))))
-	})
+func mergeEventReaders(winner, loser *eventReaders) {
+	winner.Keys = slices.Compact(slices.Sorted(slices.Values(slices.Concat(winner.Keys, loser.Keys))))
 }
 
 func (r *Registry) setEventReader(ctx context.Context, key string, reads bool) error {
-	_, _, err := r.eventReaders().Update(ctx, eventReadersKey, func(list *eventReaders) error {
+	_, _, err := r.eventReaders.Update(ctx, eventReadersKey, func(list *eventReaders) error {
 		if slices.Contains(list.Keys, key) == reads {
 			return records.ErrUnchanged
 		}
@@ -37,12 +35,12 @@ func (r *Registry) setEventReader(ctx context.Context, key string, reads bool) e
 
 // HasEventReaders reports whether any API key may read events.
 func (r *Registry) HasEventReaders(ctx context.Context) (bool, error) {
-	list, err := r.eventReaders().Get(ctx, eventReadersKey)
+	list, err := r.eventReaders.Get(ctx, eventReadersKey)
 	return list != nil && len(list.Keys) > 0, err
 }
 
 // WatchEventReaders signals when HasEventReaders may have a new answer.
 func (r *Registry) WatchEventReaders() (changed <-chan struct{}, stop func()) {
-	watcher := r.db.Watch(r.eventReaders().DocID(eventReadersKey))
+	watcher := r.db.Watch(r.eventReaders.DocID(eventReadersKey))
 	return watcher.Changed(), watcher.Stop
 }

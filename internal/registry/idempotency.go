@@ -28,12 +28,10 @@ type IdempotentRequest struct {
 	key string
 }
 
-func (r *Registry) idempotency() *records.Table[IdempotentRequest, *IdempotentRequest] {
-	return records.NewTable(r.db, "idempotency", func(winner, loser *IdempotentRequest) {
-		if winner.Reply == "" && loser.Reply != "" {
-			winner.copyFrom(loser)
-		}
-	})
+func mergeIdempotent(winner, loser *IdempotentRequest) {
+	if winner.Reply == "" && loser.Reply != "" {
+		winner.copyFrom(loser)
+	}
 }
 
 func (i *IdempotentRequest) copyFrom(other *IdempotentRequest) {
@@ -43,7 +41,7 @@ func (i *IdempotentRequest) copyFrom(other *IdempotentRequest) {
 // BeginIdempotent binds a caller's key to a request, or returns the binding that a retry finds. It fails with ErrKeyReused.
 func (r *Registry) BeginIdempotent(ctx context.Context, caller, key, fingerprint string, at time.Time) (*IdempotentRequest, error) {
 	key = digest(caller, key)
-	request, _, err := r.idempotency().Update(ctx, key, func(i *IdempotentRequest) error {
+	request, _, err := r.idempotency.Update(ctx, key, func(i *IdempotentRequest) error {
 		if at.Before(i.ExpiresAt) {
 			return records.ErrUnchanged
 		}
@@ -62,7 +60,7 @@ func (r *Registry) BeginIdempotent(ctx context.Context, caller, key, fingerprint
 
 // FinishIdempotent stores a request's successful reply. If a retry came first, it returns that one's reply.
 func (r *Registry) FinishIdempotent(ctx context.Context, request *IdempotentRequest, reply Verbatim) (Verbatim, error) {
-	stored, _, err := r.idempotency().Update(ctx, request.key, func(i *IdempotentRequest) error {
+	stored, _, err := r.idempotency.Update(ctx, request.key, func(i *IdempotentRequest) error {
 		if i.Reply != "" {
 			return records.ErrUnchanged
 		}
@@ -78,12 +76,12 @@ func (r *Registry) FinishIdempotent(ctx context.Context, request *IdempotentRequ
 
 // FreeIdempotent frees a request's key, unless a retry has changed the binding since it was read.
 func (r *Registry) FreeIdempotent(ctx context.Context, request *IdempotentRequest) error {
-	return ignoreStale(r.idempotency().Delete(ctx, request))
+	return ignoreStale(r.idempotency.Delete(ctx, request))
 }
 
 // RemoveExpiredIdempotent removes the bindings that have expired by a time.
 func (r *Registry) RemoveExpiredIdempotent(ctx context.Context, at time.Time) error {
-	return r.idempotency().Each(ctx, "", func(i *IdempotentRequest) error {
+	return r.idempotency.Each(ctx, "", func(i *IdempotentRequest) error {
 		if at.Before(i.ExpiresAt) {
 			return nil
 		}

@@ -103,13 +103,9 @@ type imported struct {
 	Roles    map[ident.UserID]ident.Role `json:"roles"`
 }
 
-func (r *Registry) importedTenants() *records.Table[imported, *imported] {
-	return records.NewTable[imported](r.db, "imported", nil)
-}
-
 // WasImported reports whether the source of an import has had this tenant.
 func (r *Registry) WasImported(ctx context.Context, id ident.TenantID) (bool, error) {
-	last, err := r.importedTenants().Get(ctx, string(id))
+	last, err := r.importedTenants.Get(ctx, string(id))
 	return last != nil, err
 }
 
@@ -129,28 +125,27 @@ func (r *Registry) MirrorTenants(ctx context.Context, tenants []*Tenant) (create
 	if err != nil {
 		return 0, nil, err
 	}
-	table := r.importedTenants()
 	states := map[string]*imported{}
 	for _, t := range tenants {
 		if !slices.Contains(existing, t.ID) {
 			states[string(t.ID)] = importedOf(t)
-		} else if err := r.mirrorTenant(ctx, table, t); errors.Is(err, ErrOtherTenant) {
+		} else if err := r.mirrorTenant(ctx, t); errors.Is(err, ErrOtherTenant) {
 			refused = append(refused, t.ID)
 		} else if err != nil {
 			return 0, nil, err
 		}
 	}
-	_, err = table.CreateAll(ctx, states)
+	_, err = r.importedTenants.CreateAll(ctx, states)
 	return len(states), refused, err
 }
 
-func (r *Registry) mirrorTenant(ctx context.Context, table *records.Table[imported, *imported], source *Tenant) error {
-	last, err := table.Load(ctx, string(source.ID))
+func (r *Registry) mirrorTenant(ctx context.Context, source *Tenant) error {
+	last, err := r.importedTenants.Load(ctx, string(source.ID))
 	if err != nil {
 		return err
 	}
 	next := importedOf(source)
-	if next.DocID = table.DocID(string(source.ID)); last != nil {
+	if next.DocID = r.importedTenants.DocID(string(source.ID)); last != nil {
 		if next.Meta = last.Meta; reflect.DeepEqual(last, next) {
 			return nil
 		}
@@ -170,7 +165,7 @@ func (r *Registry) mirrorTenant(ctx context.Context, table *records.Table[import
 	if err != nil || tenant.Purged {
 		return err
 	}
-	return table.Put(ctx, next)
+	return r.importedTenants.Put(ctx, next)
 }
 
 // applyImportChanges applies the difference between two states of the source.

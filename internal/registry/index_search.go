@@ -5,8 +5,6 @@ import (
 	"slices"
 	"strings"
 
-	"golang.org/x/sync/errgroup"
-
 	"couchgate/internal/ident"
 )
 
@@ -80,8 +78,8 @@ func (x *Index) Users(ctx context.Context, filter UserFilter, page Page) (users 
 			(anyContains(folded, e.name, e.email, e.username, e.folded) || anyContains(search, e.id, e.alias))
 	})
 	x.mu.RUnlock()
-	users, err = readAll(ctx, ids, x.registry.users.Get)
-	return users, total, err
+	users, err = x.registry.users.GetAll(ctx, ids)
+	return withoutNil(users), total, err
 }
 
 // Tenants returns one page of the tenants that match, and how many match in all.
@@ -96,8 +94,8 @@ func (x *Index) Tenants(ctx context.Context, filter TenantFilter, page Page) (te
 			(anyContains(folded, e.name, e.folded) || anyContains(search, e.id, e.owner))
 	})
 	x.mu.RUnlock()
-	tenants, err = readAll(ctx, ids, x.registry.tenants.Get)
-	return tenants, total, err
+	tenants, err = x.registry.tenants.GetAll(ctx, ids)
+	return withoutNil(tenants), total, err
 }
 
 // Named returns the ids of the users and tenants that have a text in their name, or a user in their address or username.
@@ -121,19 +119,8 @@ func (x *Index) Named(ctx context.Context, text string) (map[string]bool, error)
 	return ids, nil
 }
 
-func readAll[T any](ctx context.Context, keys []string, read reader[T]) ([]*T, error) {
-	const concurrency = 8
-	found := make([]*T, len(keys))
-	group, ctx := errgroup.WithContext(ctx)
-	group.SetLimit(concurrency)
-	for i, key := range keys {
-		group.Go(func() (err error) {
-			found[i], err = read(ctx, key)
-			return err
-		})
-	}
-	err := group.Wait()
-	return slices.DeleteFunc(found, func(record *T) bool { return record == nil }), err
+func withoutNil[T any](found []*T) []*T {
+	return slices.DeleteFunc(found, func(record *T) bool { return record == nil })
 }
 
 // Counts says how many records there are. Users, Tenants and Teams leave out the deleted ones.

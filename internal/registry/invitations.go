@@ -1,10 +1,12 @@
 package registry
 
 import (
+	"context"
 	"crypto/rand"
 	"crypto/sha256"
 	"crypto/subtle"
 	"encoding/base64"
+	"errors"
 	"slices"
 	"strings"
 	"time"
@@ -83,6 +85,31 @@ func (t *Tenant) Invitation(token string) (Invitation, error) {
 		}
 	}
 	return Invitation{}, ErrNoInvitation
+}
+
+// UsableInvitation is Tenant.Invitation, but counts one whose maker is gone as unknown: they could otherwise come back under another name.
+func (r *Registry) UsableInvitation(ctx context.Context, t *Tenant, token string) (Invitation, error) {
+	invitation, err := t.Invitation(token)
+	if err != nil {
+		return invitation, err
+	}
+	gone, err := r.inviterIsGone(ctx, invitation.By)
+	if err == nil && gone {
+		err = ErrNoInvitation
+	}
+	return invitation, err
+}
+
+// inviterIsGone reports whether the user who made an invitation has been deleted or suspended, or the API key revoked.
+func (r *Registry) inviterIsGone(ctx context.Context, inviter ident.UserID) (bool, error) {
+	if key, isKey := inviter.APIKey(); isKey {
+		if err := r.ConfirmAPIKey(ctx, key); !errors.Is(err, ErrBadAPIKey) {
+			return false, err
+		}
+		return true, nil
+	}
+	user, err := r.FreshUser(ctx, inviter)
+	return !user.Active(), err
 }
 
 // Redeem spends an invitation on a user. A member keeps their role and groups, and leaves it unspent.

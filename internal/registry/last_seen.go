@@ -3,7 +3,6 @@ package registry
 import (
 	"context"
 	"maps"
-	"slices"
 	"sync"
 	"time"
 
@@ -54,17 +53,12 @@ type seenRecord struct {
 	Seen
 }
 
-func (r *Registry) seenRecords() *records.Table[seenRecord, *seenRecord] {
-	return records.NewTable[seenRecord](r.db, "seen", nil)
-}
-
 // seenNotes is what one instance knows of recent requests.
 type seenNotes struct {
 	mu sync.RWMutex
 	// noted holds who has been noted in the current window.
-	noted map[seenBy]bool
-	// unwritten holds what the store does not have yet. An entry is replaced, never changed.
-	unwritten map[ident.UserID]*Seen
+	noted     map[seenBy]bool
+	unwritten *unwritten[Seen]
 }
 
 type seenBy struct {
@@ -87,22 +81,16 @@ func (r *Registry) NoteSeen(user ident.UserID, deviceKey string) {
 	}
 	notes.mu.Lock()
 	defer notes.mu.Unlock()
-	if max(len(notes.noted), len(notes.unwritten)) >= maxSeenNotes {
-		return
+	if len(notes.noted) < maxSeenNotes && notes.unwritten.add(user, seen.with) {
+		notes.noted[by] = true
 	}
-	if earlier := notes.unwritten[user]; earlier != nil {
-		seen = seen.with(*earlier)
-	}
-	notes.noted[by], notes.unwritten[user] = true, &seen
 }
 
 // LastSeen returns what the store and this instance know of a user's last requests.
 func (r *Registry) LastSeen(ctx context.Context, user ident.UserID) (seen Seen, err error) {
 	// Memory is read first: an entry leaves it only once it is in the store.
-	if unwritten := r.seen.unwrittenOf(user); unwritten != nil {
-		seen = *unwritten
-	}
-	stored, err := r.seenRecords().Local(ctx, digest(string(user)))
+	seen = r.seen.unwritten.of(user)
+	stored, err := r.seenRecords.Local(ctx, digest(string(user)))
 	if stored != nil {
 		seen = seen.with(stored.Seen)
 	}
@@ -111,23 +99,8 @@ func (r *Registry) LastSeen(ctx context.Context, user ident.UserID) (seen Seen, 
 
 // forgetLastSeen removes the times of a user who is being erased.
 func (r *Registry) forgetLastSeen(ctx context.Context, user *User) error {
-	r.seen.written(user.ID, r.seen.unwrittenOf(user.ID))
-	return r.seenRecords().DeleteLocal(ctx, digest(string(user.ID)))
-}
-
-func (n *seenNotes) unwrittenOf(user ident.UserID) *Seen {
-	n.mu.RLock()
-	defer n.mu.RUnlock()
-	return n.unwritten[user]
-}
-
-// written drops a user's entry, unless a newer one has replaced it.
-func (n *seenNotes) written(user ident.UserID, seen *Seen) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	if n.unwritten[user] == seen {
-		delete(n.unwritten, user)
-	}
+	r.seen.unwritten.drop(user.ID, nil)
+	return r.seenRecords.DeleteLocal(ctx, digest(string(user.ID)))
 }
 
 // WriteLastSeen stores what NoteSeen and NoteDeviceSync have noted: regularly, and once more when ctx ends.
@@ -142,41 +115,31 @@ func (r *Registry) WriteLastSeen(ctx context.Context) {
 			r.seen.noted = map[seenBy]bool{}
 			r.seen.mu.Unlock()
 		case <-write.C:
-			r.writeSeenNotes(ctx)
-			r.writeDeviceSyncs(ctx)
+			r.writeNotes(ctx)
 		case <-ctx.Done():
 			last, cancel := context.WithTimeout(context.WithoutCancel(ctx), seenShutdownTimeout)
 			defer cancel()
-			r.writeSeenNotes(last)
-			r.writeDeviceSyncs(last)
+			r.writeNotes(last)
 			return
 		}
 	}
 }
 
-// writeSeenNotes makes one call to the store at a time, so that it takes little from clients. It stops at the first failure.
-func (r *Registry) writeSeenNotes(ctx context.Context) {
-	r.seen.mu.RLock()
-	users := slices.Collect(maps.Keys(r.seen.unwritten))
-	r.seen.mu.RUnlock()
-	for _, user := range users {
-		noted := r.seen.unwrittenOf(user)
-		if err := r.writeSeen(ctx, user, noted); err != nil {
-			if ctx.Err() == nil {
-				r.log.Warn("could not store when users were last seen", "error", err)
-			}
-			return
-		}
-		r.seen.written(user, noted)
+func (r *Registry) writeNotes(ctx context.Context) {
+	if err := r.seen.unwritten.flush(ctx, r.writeSeen); err != nil && ctx.Err() == nil {
+		r.log.Warn("could not store when users were last seen", "error", err)
+	}
+	if err := r.syncs.flush(ctx, r.writeSyncsOf); err != nil && ctx.Err() == nil {
+		r.log.Warn("could not store what devices have reported", "error", err)
 	}
 }
 
-func (r *Registry) writeSeen(ctx context.Context, id ident.UserID, noted *Seen) error {
+func (r *Registry) writeSeen(ctx context.Context, id ident.UserID, noted Seen) error {
 	user, err := r.User(ctx, id)
-	if err != nil || noted == nil || user == nil || user.Deleted() {
+	if err != nil || user == nil || user.Deleted() {
 		return err
 	}
-	table, key := r.seenRecords(), digest(string(id))
+	table, key := r.seenRecords, digest(string(id))
 	record, err := table.Local(ctx, key)
 	if err != nil {
 		return err
@@ -184,7 +147,7 @@ func (r *Registry) writeSeen(ctx context.Context, id ident.UserID, noted *Seen) 
 	if record == nil {
 		record = new(seenRecord)
 	}
-	record.Seen = record.with(*noted)
+	record.Seen = record.with(noted)
 	maps.DeleteFunc(record.DeviceKeys, func(key string, _ time.Time) bool { return !user.hasDeviceKey(key) })
 	return table.PutLocal(ctx, key, record)
 }

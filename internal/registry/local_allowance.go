@@ -59,19 +59,17 @@ func sizeOfLocals(docs []AllowedLocal) (size int64) {
 	return size
 }
 
-func (r *Registry) allowances() *records.Table[allowanceUse, *allowanceUse] {
-	return records.NewTable(r.db, "allowance", func(winner, loser *allowanceUse) {
-		for _, doc := range loser.Documents {
-			if winner.index(doc.Path) < 0 {
-				winner.Documents = append(winner.Documents, doc)
-			}
+func mergeAllowances(winner, loser *allowanceUse) {
+	for _, doc := range loser.Documents {
+		if winner.index(doc.Path) < 0 {
+			winner.Documents = append(winner.Documents, doc)
 		}
-	})
+	}
 }
 
 // AllowanceCovers reports, from the cache, whether a document counts with at least its size, and is not about to be deleted.
 func (r *Registry) AllowanceCovers(ctx context.Context, a Allowance, doc AllowedLocal) (bool, error) {
-	use, err := r.allowances().Get(ctx, a.key())
+	use, err := r.allowances.Get(ctx, a.key())
 	if use == nil {
 		return false, err
 	}
@@ -84,7 +82,7 @@ func (r *Registry) AllowanceCovers(ctx context.Context, a Allowance, doc Allowed
 func (r *Registry) UseAllowance(ctx context.Context, a Allowance, doc AllowedLocal, release func(path string) (bool, error)) error {
 	// Rounding up bounds their number, and spares the record a write each time that a checkpoint grows.
 	doc.Size += allowanceSizeGrain - doc.Size%allowanceSizeGrain
-	_, _, err := r.allowances().Update(ctx, a.key(), func(use *allowanceUse) error {
+	_, _, err := r.allowances.Update(ctx, a.key(), func(use *allowanceUse) error {
 		if i := use.index(doc.Path); i >= 0 {
 			// A write of a smaller version may yet fail, so the size never falls.
 			if !a.Checkpoints && use.Documents[i].Size >= doc.Size {
@@ -114,6 +112,5 @@ func (r *Registry) UseAllowance(ctx context.Context, a Allowance, doc AllowedLoc
 
 // forgetAllowances deletes the records whose key begins with prefix.
 func (r *Registry) forgetAllowances(ctx context.Context, prefix string) error {
-	table := r.allowances()
-	return table.Each(ctx, prefix, func(use *allowanceUse) error { return ignoreStale(table.Delete(ctx, use)) })
+	return r.allowances.Each(ctx, prefix, func(use *allowanceUse) error { return ignoreStale(r.allowances.Delete(ctx, use)) })
 }

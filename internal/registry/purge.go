@@ -8,7 +8,6 @@ import (
 
 	"couchgate/internal/ident"
 	"couchgate/internal/protocol/apierr"
-	"couchgate/internal/registry/records"
 )
 
 var errNotDeleted = apierr.Conflict("only a deleted user can be purged: delete them first")
@@ -152,9 +151,8 @@ func (r *Registry) forgetLoginNames(ctx context.Context, user *User) error {
 	if !user.Provisioned && user.Stamps["credentials"] == 0 {
 		return nil // They never had a password.
 	}
-	table := r.loginNames()
 	var own []*loginName
-	err := table.Each(ctx, "", func(pointer *loginName) error {
+	err := r.loginNames.Each(ctx, "", func(pointer *loginName) error {
 		if pointer.User == user.ID {
 			own = append(own, pointer)
 		}
@@ -163,12 +161,12 @@ func (r *Registry) forgetLoginNames(ctx context.Context, user *User) error {
 	if err != nil {
 		return err
 	}
-	return table.Purge(ctx, own)
+	return r.loginNames.Purge(ctx, own)
 }
 
 // forgetReplies deletes the stored reply to the user's idempotent creation, which a retry would otherwise get again.
 func (r *Registry) forgetReplies(ctx context.Context, user *User) error {
-	return r.idempotency().Each(ctx, "", func(request *IdempotentRequest) error {
+	return r.idempotency.Each(ctx, "", func(request *IdempotentRequest) error {
 		var reply struct{ ID ident.UserID }
 		if json.Unmarshal(request.Reply.JSON(), &reply) != nil || reply.ID != user.ID {
 			return nil
@@ -184,7 +182,7 @@ func (r *Registry) forgetViews(ctx context.Context, user *User) error {
 		if err := r.locals.removeOwner(ctx, key); err != nil {
 			return err
 		}
-		if err := deleteIfPresent(ctx, r.views, key); err != nil {
+		if _, err := r.views.Remove(ctx, key); err != nil {
 			return err
 		}
 	}
@@ -209,7 +207,7 @@ func (r *Registry) purgePersonalTenant(ctx context.Context, user *User) (*Tenant
 
 // ForgetTenant deletes the other records about a tenant that has been purged.
 func (r *Registry) ForgetTenant(ctx context.Context, id ident.TenantID) error {
-	if err := deleteIfPresent(ctx, r.importedTenants(), string(id)); err != nil {
+	if _, err := r.importedTenants.Remove(ctx, string(id)); err != nil {
 		return err
 	}
 	if err := r.forgetAllowances(ctx, digest(string(id))); err != nil {
@@ -223,16 +221,4 @@ func (r *Registry) ForgetTenant(ctx context.Context, id ident.TenantID) error {
 		return err
 	}
 	return r.forgetCheckpoints(ctx, id)
-}
-
-func deleteIfPresent[T any, P records.Record[T]](ctx context.Context, table *records.Table[T, P], key string) error {
-	for {
-		record, err := table.Load(ctx, key)
-		if record == nil {
-			return err
-		}
-		if err := table.Delete(ctx, record); !errors.Is(err, records.ErrStale) {
-			return err
-		}
-	}
 }

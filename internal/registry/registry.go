@@ -52,43 +52,67 @@ type Registry struct {
 	options Options
 	log     *slog.Logger
 	// deployment is the record as it was at the start. Only its signing keys ever change.
-	deployment  *deployment
-	deployments *records.Table[deployment, *deployment]
-	seen        seenNotes
-	syncs       syncNotes
+	deployment *deployment
+	seen       seenNotes
+	syncs      *unwritten[[]DeviceSync]
 	// newestTokens says when the newest token that this instance has seen of an organisation's member was issued.
 	newestTokens *cache.Cache[memberKey, int64]
 	// ownRules are those that this instance started with, or nil without --rules.
 	ownRules *map[string]rules.Source
 
-	users    *records.Table[User, *User]
-	tenants  *records.Table[Tenant, *Tenant]
-	emails   *records.Table[emailClaim, *emailClaim]
-	views    *records.Table[View, *View]
-	rules    *records.Table[Rules, *Rules]
-	locals   boundedLocals[LocalDoc, *LocalDoc]
-	bindings boundedLocals[binding, *binding]
+	users             *records.Table[User, *User]
+	tenants           *records.Table[Tenant, *Tenant]
+	emails            *records.Table[emailClaim, *emailClaim]
+	views             *records.Table[View, *View]
+	rules             *records.Table[Rules, *Rules]
+	deployments       *records.Table[deployment, *deployment]
+	apiKeys           *records.Table[APIKey, *APIKey]
+	attributes        *records.Table[Attribute, *Attribute]
+	loginNames        *records.Table[loginName, *loginName]
+	devMarks          *records.Table[devMark, *devMark]
+	deviceSyncRecords *records.Table[deviceSyncsRecord, *deviceSyncsRecord]
+	seenRecords       *records.Table[seenRecord, *seenRecord]
+	importedTenants   *records.Table[imported, *imported]
+	rollCalls         *records.Table[rollCall, *rollCall]
+	erasureReminders  *records.Table[erasureReminder, *erasureReminder]
+	eventReaders      *records.Table[eventReaders, *eventReaders]
+	idempotency       *records.Table[IdempotentRequest, *IdempotentRequest]
+	allowances        *records.Table[allowanceUse, *allowanceUse]
+	locals            boundedLocals[LocalDoc, *LocalDoc]
+	bindings          boundedLocals[binding, *binding]
 }
 
 // Open reads the registry in a database, and starts one there if it is empty.
 func Open(ctx context.Context, store *kivik.DB, options Options) (*Registry, error) {
 	db := records.Open(store, options.Logger)
 	r := &Registry{
-		db:       db,
-		options:  options,
-		log:      options.Logger,
-		users:    records.NewTable(db, "user", mergeUsers),
-		tenants:  records.NewTable(db, "tenant", mergeTenants),
-		emails:   records.NewTable[emailClaim](db, "email", nil),
-		views:    records.NewTable(db, "view", mergeViews),
-		rules:    records.NewTable(db, "rules", mergeRules),
-		locals:   newBoundedLocals[LocalDoc](db, "local", maxLocalDocs),
-		bindings: newBoundedLocals[binding](db, "checkpoint", maxCheckpoints),
+		db:                db,
+		options:           options,
+		log:               options.Logger,
+		users:             records.NewTable(db, "user", mergeUsers),
+		tenants:           records.NewTable(db, "tenant", mergeTenants),
+		emails:            records.NewTable[emailClaim](db, "email", nil),
+		views:             records.NewTable(db, "view", mergeViews),
+		rules:             records.NewTable(db, "rules", mergeRules),
+		deployments:       records.NewTable(db, "deployment", mergeDeployments),
+		apiKeys:           records.NewTable[APIKey](db, "apikey", nil),
+		attributes:        records.NewTable[Attribute](db, "attribute", nil),
+		loginNames:        records.NewTable[loginName](db, "login", nil),
+		devMarks:          records.NewTable[devMark](db, "deployment", nil),
+		deviceSyncRecords: records.NewTable[deviceSyncsRecord](db, "devices", nil),
+		seenRecords:       records.NewTable[seenRecord](db, "seen", nil),
+		importedTenants:   records.NewTable[imported](db, "imported", nil),
+		rollCalls:         records.NewTable[rollCall](db, "deployment", nil),
+		erasureReminders:  records.NewTable[erasureReminder](db, "erasure", nil),
+		eventReaders:      records.NewTable(db, "deployment", mergeEventReaders),
+		idempotency:       records.NewTable(db, "idempotency", mergeIdempotent),
+		allowances:        records.NewTable(db, "allowance", mergeAllowances),
+		locals:            newBoundedLocals[LocalDoc](db, "local", maxLocalDocs),
+		bindings:          newBoundedLocals[binding](db, "checkpoint", maxCheckpoints),
 	}
 	r.newestTokens = cache.New[memberKey, int64](newestTokensKept)
-	r.deployments = records.NewTable(db, "deployment", mergeDeployments)
-	r.syncs.byUser = map[ident.UserID]*[]DeviceSync{}
-	r.seen.noted, r.seen.unwritten = map[seenBy]bool{}, map[ident.UserID]*Seen{}
+	r.seen.noted, r.seen.unwritten = map[seenBy]bool{}, newUnwritten(maxSeenNotes, func(Seen) int { return 1 })
+	r.syncs = newUnwritten(maxUnwrittenSyncs, func(reports []DeviceSync) int { return len(reports) })
 	if err := r.openDeployment(ctx); err != nil {
 		db.Close()
 		return nil, err
@@ -111,7 +135,7 @@ func (r *Registry) Watch(user ident.UserID, tenants ...ident.TenantID) (changed 
 func (r *Registry) watchedIDs(user ident.UserID, tenants []ident.TenantID) []string {
 	ids := append(make([]string, 0, len(tenants)+3), r.users.DocID(string(user)), deploymentID)
 	if key, isKey := user.APIKey(); isKey {
-		ids[0] = r.apiKeys().DocID(key)
+		ids[0] = r.apiKeys.DocID(key)
 	}
 	for _, tenant := range tenants {
 		ids = append(ids, r.tenants.DocID(string(tenant)))

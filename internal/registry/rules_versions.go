@@ -40,10 +40,6 @@ type rollCall struct {
 	Answered int `json:"answered"`
 }
 
-func (r *Registry) rollCalls() *records.Table[rollCall, *rollCall] {
-	return records.NewTable[rollCall](r.db, "deployment", nil)
-}
-
 func rulesDigest(apps map[string]rules.Source) string {
 	if len(apps) == 0 {
 		return "none"
@@ -85,10 +81,9 @@ func (r *Rules) compareAge(apps map[string]rules.Source) int {
 
 // isHeld reports whether an instance that started with the files in force is running.
 func (r *Registry) isHeld(ctx context.Context, key string) (bool, error) {
-	calls := r.rollCalls()
-	watcher := r.db.Watch(calls.DocID(key))
+	watcher := r.db.Watch(r.rollCalls.DocID(key))
 	defer watcher.Stop()
-	asked, _, err := calls.Update(ctx, key, func(call *rollCall) error {
+	asked, _, err := r.rollCalls.Update(ctx, key, func(call *rollCall) error {
 		call.Asked++
 		return nil
 	})
@@ -103,7 +98,7 @@ func (r *Registry) isHeld(ctx context.Context, key string) (bool, error) {
 			return false, nil
 		case <-watcher.Changed():
 		}
-		if call, err := calls.Load(ctx, key); err != nil || call != nil && call.Answered >= asked.Asked {
+		if call, err := r.rollCalls.Load(ctx, key); err != nil || call != nil && call.Answered >= asked.Asked {
 			return err == nil, err
 		}
 	}
@@ -114,7 +109,7 @@ func (r *Registry) HoldRules(ctx context.Context) {
 	if r.ownRules == nil {
 		return
 	}
-	r.onEachChange(ctx, func() error { return r.holdRules(ctx, *r.ownRules) }, r.rules.DocID(rulesKey), r.rollCalls().DocID(rollCallKey))
+	r.onEachChange(ctx, func() error { return r.holdRules(ctx, *r.ownRules) }, r.rules.DocID(rulesKey), r.rollCalls.DocID(rollCallKey))
 }
 
 // DesignDocsAreHeld reports whether an instance that started with the design documents in force is running.
@@ -129,7 +124,7 @@ func (r *Registry) HoldDesignDocs(ctx context.Context, inForce func(context.Cont
 			return err
 		}
 		return r.answerRollCall(ctx, designRollCallKey)
-	}, r.rollCalls().DocID(designRollCallKey))
+	}, r.rollCalls.DocID(designRollCallKey))
 }
 
 // onEachChange does work now, and again after each change of these documents.
@@ -162,7 +157,7 @@ func (r *Registry) holdRules(ctx context.Context, own map[string]rules.Source) e
 }
 
 func (r *Registry) answerRollCall(ctx context.Context, key string) error {
-	_, _, err := r.rollCalls().Update(ctx, key, func(call *rollCall) error {
+	_, _, err := r.rollCalls.Update(ctx, key, func(call *rollCall) error {
 		if call.Answered == call.Asked {
 			return records.ErrUnchanged
 		}

@@ -41,10 +41,6 @@ type erasureReminder struct {
 	At   time.Time    `json:"at"`
 }
 
-func (r *Registry) erasureReminders() *records.Table[erasureReminder, *erasureReminder] {
-	return records.NewTable[erasureReminder](r.db, "erasure", nil)
-}
-
 // RequestErasure signs a user out, and sets the time at which EraseDue erases them. Asking again keeps the first time.
 func (r *Registry) RequestErasure(ctx context.Context, id ident.UserID, after time.Duration) (*User, error) {
 	user, changed, err := r.UpdateAccount(ctx, id, func(u *User) error {
@@ -56,7 +52,7 @@ func (r *Registry) RequestErasure(ctx context.Context, id ident.UserID, after ti
 		}
 		u.Erasure.At, u.DeviceKeys = now().Add(after), nil
 		u.Credentials.TokenEpoch++
-		_, _, err := r.erasureReminders().Update(ctx, digest(string(id)), func(reminder *erasureReminder) error {
+		_, _, err := r.erasureReminders.Update(ctx, digest(string(id)), func(reminder *erasureReminder) error {
 			reminder.User, reminder.At = id, u.Erasure.At
 			return nil
 		})
@@ -85,7 +81,7 @@ func (r *Registry) CancelErasure(ctx context.Context, id ident.UserID) (*User, e
 // zero. Any number of instances may run it at once, and it completes what a crash cut short.
 func (r *Registry) EraseDue(ctx context.Context, purge func(context.Context, ident.UserID) (*User, error)) (next time.Time, err error) {
 	var failed error
-	err = r.erasureReminders().Each(ctx, "", func(reminder *erasureReminder) error {
+	err = r.erasureReminders.Each(ctx, "", func(reminder *erasureReminder) error {
 		if !reminder.At.After(time.Now()) {
 			failed = errors.Join(failed, r.eraseIfDue(audit.WithActor(ctx, string(reminder.User)), reminder, purge))
 		} else if next.IsZero() || reminder.At.Before(next) {
@@ -118,7 +114,7 @@ func (r *Registry) eraseIfDue(ctx context.Context, reminder *erasureReminder, pu
 	case user.Erasure.Pending() || time.Since(reminder.At) < linkTimeout:
 		return nil // The request that wrote the reminder may be about to write the user.
 	}
-	return ignoreStale(r.erasureReminders().Delete(ctx, reminder))
+	return ignoreStale(r.erasureReminders.Delete(ctx, reminder))
 }
 
 func (r *Registry) freeSubject(ctx context.Context, erased *User) error {

@@ -18,14 +18,10 @@ func (r *Registry) ReserveInvitation(ctx context.Context, token string, user ide
 	}
 	var invitation Invitation
 	_, err = r.UpdateTenant(ctx, id, func(t *Tenant) (err error) {
-		if invitation, err = t.Invitation(token); err != nil {
+		if invitation, err = r.UsableInvitation(ctx, t, token); err != nil {
 			return err
 		}
-		gone, err := r.InviterIsGone(ctx, invitation.By)
-		if err != nil {
-			return err
-		}
-		if !acl.InvitationIsUsable(gone) || invitation.SignedUp != "" && invitation.SignedUp != user {
+		if invitation.SignedUp != "" && invitation.SignedUp != user {
 			return ErrNoInvitation
 		}
 		if limit := r.options.Limits.Members; exceeds(len(t.Members)+1, limit) {
@@ -45,16 +41,4 @@ func (r *Registry) ReserveInvitation(ctx context.Context, token string, user ide
 		audit.Record(audit.WithActor(ctx, string(user)), r.log, "invitation_used_to_sign_up", "tenant", id, "invitation", invitation.ID)
 	}
 	return err
-}
-
-// InviterIsGone reports whether the user who made an invitation has been deleted or suspended, or the API key revoked.
-func (r *Registry) InviterIsGone(ctx context.Context, inviter ident.UserID) (bool, error) {
-	if key, isKey := inviter.APIKey(); isKey {
-		if err := r.ConfirmAPIKey(ctx, key); !errors.Is(err, ErrBadAPIKey) {
-			return false, err
-		}
-		return true, nil
-	}
-	user, err := r.FreshUser(ctx, inviter)
-	return !user.Active(), err
 }

@@ -51,10 +51,10 @@ func (r *Registry) ResolveTenant(ctx context.Context, given string) (ident.Tenan
 // For an organisation that the token does not name, it is a 403.
 func (r *Registry) RoleOf(ctx context.Context, caller *ident.Caller, id ident.TenantID) (ident.Role, error) {
 	if caller.Key != nil {
-		if role, err := roleOfKey(ctx, caller.Key, id, r.apiKeys().Get, r.tenants.Get); !isRefusal(role, err) {
+		if role, err := roleOfKey(ctx, caller.Key, id, r.apiKeys.Get, r.tenants.Get); !isRefusal(role, err) {
 			return role, err
 		}
-		return roleOfKey(ctx, caller.Key, id, r.apiKeys().Fresh, r.tenants.Fresh)
+		return roleOfKey(ctx, caller.Key, id, r.apiKeys.Fresh, r.tenants.Fresh)
 	}
 	if err := acl.OpenOrganization(caller.Token, id); err != nil {
 		return "", err

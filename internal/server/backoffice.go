@@ -34,5 +34,5 @@ func (a *app) mountBackOffice(e *echo.Echo) {
 	a.background(service.Run)
 	service.Mount(e, database)
 	a.mountSessions(e, service)
-	routes.Mount(e, routes.OwnPassword, routes.Handlers{"changeOwnPassword": a.forOwnUser(service.ChangeOwnPassword)}, a.signedIn)
+	routes.Mount(e, routes.OwnPassword, routes.Handlers{"changeOwnPassword": a.withUser(acl.OnOwnCredentials, service.ChangeOwnPassword)}, a.signedIn)
 }

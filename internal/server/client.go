@@ -6,6 +6,7 @@ import (
 
 	"github.com/labstack/echo/v4"
 
+	"couchgate/acl"
 	"couchgate/client"
 	"couchgate/internal/ident"
 	"couchgate/internal/protocol/apierr"
@@ -16,13 +17,13 @@ import (
 
 // mountClient adds the routes that the client package is built on.
 func (a *app) mountClient(e *echo.Echo) {
-	signed := signedurl.New(signedurl.Options{
+	signed := &signedurl.Service{
 		Secret: a.backend.Registry.URLSecret, Proxy: a.proxy.Serve, Resume: a.resumeSigner, Body: a.bodyLimits(), BasePath: a.settings.BasePath,
-	})
+	}
 	routes.Mount(e, routes.Client, routes.Handlers{
 		"clientScript":   clientScript,
 		"followMany":     multifeed.Handler{Body: a.bodyLimits(), Logger: a.log}.Serve,
-		"listDevices":    a.listDevices,
+		"listDevices":    a.onUser(acl.ReadUser, a.listDevices),
 		"signAttachment": signed.Sign,
 		"openAttachment": signed.Open,
 	}, a.signedIn)

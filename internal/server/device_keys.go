@@ -55,45 +55,45 @@ func (a *app) noCookieSession(c echo.Context) error {
 	return apierr.NotFound("there are no cookie sessions without --users-api; send the device key with each request")
 }
 
-// userInPath returns the caller, and the user whom the route's :id names.
-func (a *app) userInPath(c echo.Context) (*ident.Caller, ident.UserID, error) {
-	ctx := c.Request().Context()
-	caller := ident.CallerOf(ctx)
-	given, err := url.PathUnescape(c.Param("id"))
-	if err != nil {
-		return nil, "", apierr.BadRequest("the path has a broken percent escape")
-	}
-	if given == "me" || given == string(caller.User) || given == caller.User.Sub() {
-		return caller, caller.User, nil
-	}
-	user, err := a.backend.Registry.ResolveUser(ctx, given)
-	return caller, user, err
-}
+// userHandler serves a route whose :id names a user.
+type userHandler func(c echo.Context, user ident.UserID) error
 
-// forOwnUser runs a handler only if the route's :id names the caller.
-func (a *app) forOwnUser(handler echo.HandlerFunc) echo.HandlerFunc {
+// withUser runs a handler with the user whom the route's :id names, if may allows that to the caller.
+func (a *app) withUser(may func(*ident.Caller, ident.UserID) error, handler userHandler) echo.HandlerFunc {
 	return func(c echo.Context) error {
-		caller, user, err := a.userInPath(c)
+		ctx := c.Request().Context()
+		caller := ident.CallerOf(ctx)
+		given, err := url.PathUnescape(c.Param("id"))
 		if err != nil {
+			return apierr.BadRequest("the path has a broken percent escape")
+		}
+		user := caller.User
+		if given != "me" && given != string(user) && given != user.Sub() {
+			if user, err = a.backend.Registry.ResolveUser(ctx, given); err != nil {
+				return err
+			}
+		}
+		if err := may(caller, user); err != nil {
 			return err
 		}
-		if err := acl.OnOwnCredentials(caller, user); err != nil {
-			return err
-		}
-		return handler(c)
+		return handler(c, user)
 	}
 }
 
-func (a *app) createDeviceKey(c echo.Context) error {
+// onUser is withUser for an action that acl.OnUser decides.
+func (a *app) onUser(action acl.UserAction, handler userHandler) echo.HandlerFunc {
+	return a.withUser(func(caller *ident.Caller, user ident.UserID) error { return acl.OnUser(caller, action, user) }, handler)
+}
+
+func (a *app) createDeviceKey(c echo.Context, user ident.UserID) error {
 	ctx := c.Request().Context()
-	caller := ident.CallerOf(ctx)
 	var body struct {
 		Name string `json:"name"`
 	}
 	if err := a.bodyLimits().Bind(c.Request(), &body); err != nil {
 		return err
 	}
-	id, key, err := a.backend.Registry.CreateDeviceKey(ctx, caller.User, registry.NewDeviceKey{Name: body.Name, Token: caller.Token})
+	id, key, err := a.backend.Registry.CreateDeviceKey(ctx, user, registry.NewDeviceKey{Name: body.Name, Token: ident.CallerOf(ctx).Token})
 	if err != nil {
 		return err
 	}
@@ -101,15 +101,8 @@ func (a *app) createDeviceKey(c echo.Context) error {
 	return c.JSON(http.StatusCreated, map[string]string{"id": id, "key": key})
 }
 
-func (a *app) listDeviceKeys(c echo.Context) error {
+func (a *app) listDeviceKeys(c echo.Context, user ident.UserID) error {
 	ctx := c.Request().Context()
-	caller, user, err := a.userInPath(c)
-	if err != nil {
-		return err
-	}
-	if err := acl.OnUser(caller, acl.ReadUser, user); err != nil {
-		return err
-	}
 	keys, err := a.backend.Registry.DeviceKeys(ctx, user)
 	if err != nil {
 		return err
@@ -135,16 +128,8 @@ func (a *app) listDeviceKeys(c echo.Context) error {
 	return c.JSON(http.StatusOK, listed)
 }
 
-func (a *app) revokeDeviceKey(c echo.Context) error {
-	ctx := c.Request().Context()
-	caller, user, err := a.userInPath(c)
-	if err != nil {
-		return err
-	}
-	if err := acl.OnUser(caller, acl.EditUser, user); err != nil {
-		return err
-	}
-	if err := a.backend.Registry.RevokeDeviceKey(ctx, user, c.Param("key")); err != nil {
+func (a *app) revokeDeviceKey(c echo.Context, user ident.UserID) error {
+	if err := a.backend.Registry.RevokeDeviceKey(c.Request().Context(), user, c.Param("key")); err != nil {
 		return err
 	}
 	return c.JSON(http.StatusOK, map[string]any{"ok": true, "id": c.Param("key")})

@@ -12,7 +12,6 @@ import (
 
 	"github.com/labstack/echo/v4"
 
-	"couchgate/acl"
 	"couchgate/internal/ident"
 	"couchgate/internal/registry"
 	"couchgate/internal/server/subrequest"
@@ -81,14 +80,7 @@ type listedSync struct {
 	ErrorAt string  `json:"lastErrorAt,omitempty"`
 }
 
-func (a *app) listDevices(c echo.Context) error {
-	caller, user, err := a.userInPath(c)
-	if err != nil {
-		return err
-	}
-	if err := acl.OnUser(caller, acl.ReadUser, user); err != nil {
-		return err
-	}
+func (a *app) listDevices(c echo.Context, user ident.UserID) error {
 	reports, err := a.backend.Registry.DeviceSyncs(c.Request().Context(), user)
 	if err != nil {
 		return err

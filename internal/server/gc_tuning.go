@@ -6,6 +6,8 @@ import (
 	"runtime/debug"
 	"runtime/metrics"
 	"time"
+
+	"couchgate/internal/limit"
 )
 
 const (
@@ -32,15 +34,8 @@ func tuneGC(ctx context.Context, openFeeds func() int) {
 		return
 	}
 	defer debug.SetGCPercent(usualGCPercent)
-	tick := time.NewTicker(gcTuningTick)
-	defer tick.Stop()
 	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
-	for feeds, percent := 0, usualGCPercent; ; {
-		select {
-		case <-ctx.Done():
-			return
-		case <-tick.C:
-		}
+	for feeds, percent := 0, usualGCPercent; limit.SleepContext(ctx, gcTuningTick) == nil; {
 		// The count falls slowly, since devices that were woken come straight back.
 		feeds = max(openFeeds(), feeds*99/100)
 		metrics.Read(live)

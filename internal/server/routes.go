@@ -6,6 +6,7 @@ import (
 
 	"github.com/labstack/echo/v4"
 
+	"couchgate/acl"
 	"couchgate/api"
 	"couchgate/internal/protocol/apierr"
 	"couchgate/internal/routes"
@@ -21,9 +22,9 @@ func (a *app) routes(e *echo.Echo) {
 		"reportBootstrap":  a.reportBootstrap,
 		"exchangeToken":    a.exchangeToken,
 		"providerWebhook":  a.providerWebhook,
-		"createDeviceKey":  a.forOwnUser(a.createDeviceKey),
-		"listDeviceKeys":   a.listDeviceKeys,
-		"revokeDeviceKey":  a.revokeDeviceKey,
+		"createDeviceKey":  a.withUser(acl.OnOwnCredentials, a.createDeviceKey),
+		"listDeviceKeys":   a.onUser(acl.ReadUser, a.listDeviceKeys),
+		"revokeDeviceKey":  a.onUser(acl.EditUser, a.revokeDeviceKey),
 		"redirectToFolder": redirectToFolder,
 		"consolePage":      a.consoleSite().serve,
 		"inspect":          a.inspect,

@@ -8,9 +8,7 @@ import (
 	"context"
 	"errors"
 	"io"
-	"log/slog"
 	"strings"
-	"time"
 
 	"couchgate/internal/config"
 	"couchgate/internal/events/webhooks"
@@ -82,16 +80,11 @@ func Run(ctx context.Context, settings config.Serve, options Options) error {
 
 	<-ctx.Done()
 	logs.main.Info("shutting_down", "cause", context.Cause(ctx).Error())
-	drain(public, app.endFeeds, settings.ShutdownTimeout, logs.main)
-	return listenerFailure(ctx)
-}
-
-// drain ends the feeds first, since they would never finish by themselves.
-func drain(public *listener, endFeeds func(), timeout time.Duration, logger *slog.Logger) {
-	endFeeds()
-	if !public.shutdown(timeout) {
-		logger.Warn("requests_cut_off", "shutdown_timeout", timeout.String())
+	app.endFeeds() // They would never finish by themselves.
+	if !public.shutdown(settings.ShutdownTimeout) {
+		logs.main.Warn("requests_cut_off", "shutdown_timeout", settings.ShutdownTimeout.String())
 	}
+	return listenerFailure(ctx)
 }
 
 // listenerFailure is nil if ctx ended because the server was told to stop.

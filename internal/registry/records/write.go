@@ -98,6 +98,19 @@ func (t *Table[T, P]) Delete(ctx context.Context, record *T) error {
 	})
 }
 
+// Remove deletes the record under key at whatever revision it has, and reports whether there was one.
+func (t *Table[T, P]) Remove(ctx context.Context, key string) (found bool, err error) {
+	for {
+		record, err := t.Load(ctx, key)
+		if record == nil {
+			return false, err
+		}
+		if err := t.Delete(ctx, record); !errors.Is(err, ErrStale) {
+			return true, err
+		}
+	}
+}
+
 // compareAndSwap runs a write of one record so that, of all writes over one revision, only one succeeds.
 func (d *DB) compareAndSwap(ctx context.Context, meta *Meta, write func(context.Context) error) error {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)

@@ -55,7 +55,7 @@ func (h Handler) Serve(c echo.Context) error {
 	}
 	var following sync.WaitGroup
 	lines := make(chan line)
-	followed, excess := splitAt(body.Databases, maxDatabases)
+	followed := body.Databases[:min(len(body.Databases), maxDatabases)]
 	for i, db := range followed {
 		f := follower{echo: c.Echo(), parent: c.Request(), logger: h.Logger, index: i, database: db, lines: lines}
 		following.Go(func() {
@@ -77,17 +77,12 @@ func (h Handler) Serve(c echo.Context) error {
 	w.Header().Set("X-Content-Type-Options", "nosniff")
 	w.Header().Set("X-Accel-Buffering", "no") // nginx would otherwise hold the lines back.
 	w.WriteHeader(http.StatusOK)
-	for i := range excess {
+	for i := maxDatabases; i < len(body.Databases); i++ {
 		refusal := apierr.TooMany(1, "one connection may follow %d databases", maxDatabases)
-		_ = json.NewEncoder(w).Encode(failedLine(maxDatabases+i, refusal)) // The next write fails if this one does.
+		_ = json.NewEncoder(w).Encode(failedLine(i, refusal)) // The next write fails if this one does.
 	}
 	relay(w, lines, body.Once)
 	return nil
-}
-
-func splitAt(databases []database, n int) (first, rest []database) {
-	n = min(n, len(databases))
-	return databases[:n], databases[n:]
 }
 
 // relay returns when the lines end, or the client has gone.

@@ -23,8 +23,8 @@ const (
 	maxTTL     = 7 * 24 * time.Hour
 )
 
-// Options configures a Service.
-type Options struct {
+// Service has the two handlers.
+type Service struct {
 	// Secret returns the deployment's, so that any instance serves what another has signed. When it changes, all earlier URLs end.
 	Secret func(context.Context) ([]byte, error)
 	// Proxy serves a database's paths to the caller in the request's context.
@@ -35,16 +35,8 @@ type Options struct {
 	BasePath string
 }
 
-// Service has the two handlers.
-type Service struct {
-	opts Options
-}
-
-// New returns a Service.
-func New(opts Options) *Service { return &Service{opts} }
-
 func (s *Service) cipher(ctx context.Context) (cipher.AEAD, error) {
-	secret, err := s.opts.Secret(ctx)
+	secret, err := s.Secret(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -59,7 +51,7 @@ func (s *Service) Sign(c echo.Context) error {
 		Attachment string              `json:"attachment"`
 		TTL        strictjson.Duration `json:"ttl"`
 	}{TTL: strictjson.Duration(defaultTTL)}
-	if err := s.opts.Body.Bind(r, &body); err != nil {
+	if err := s.Body.Bind(r, &body); err != nil {
 		return err
 	}
 	ttl := time.Duration(body.TTL)
@@ -92,7 +84,7 @@ func (s *Service) Sign(c echo.Context) error {
 	if err != nil {
 		return err
 	}
-	if _, err := subrequest.Run(c.Echo(), s.opts.Proxy, probe); apierr.HasStatus(err, http.StatusNotFound) {
+	if _, err := subrequest.Run(c.Echo(), s.Proxy, probe); apierr.HasStatus(err, http.StatusNotFound) {
 		return apierr.NotFound("there is no such database, document or attachment")
 	} else if err != nil {
 		return err
@@ -106,7 +98,7 @@ func (s *Service) Sign(c echo.Context) error {
 		return err
 	}
 	// The grant is in the query, which our log leaves out.
-	signed := url.URL{Scheme: c.Scheme(), Host: r.Host, Path: s.opts.BasePath + "/__attachment", RawQuery: "grant=" + sealed}
+	signed := url.URL{Scheme: c.Scheme(), Host: r.Host, Path: s.BasePath + "/__attachment", RawQuery: "grant=" + sealed}
 	c.Response().Header().Set("Cache-Control", "no-store")
 	return c.JSON(http.StatusOK, map[string]string{"url": signed.String()})
 }
@@ -142,7 +134,7 @@ func (s *Service) Open(c echo.Context) error {
 	if time.Now().After(g.Expires) {
 		return apierr.Forbidden("this URL has expired")
 	}
-	caller, err := s.opts.Resume(r.Context(), &g.Token)
+	caller, err := s.Resume(r.Context(), &g.Token)
 	if err != nil {
 		return err
 	}
@@ -152,5 +144,5 @@ func (s *Service) Open(c echo.Context) error {
 	}
 	c.Response().Header().Set("Referrer-Policy", "no-referrer") // A page that is opened this way must not pass its URL on.
 	c.SetRequest(read)
-	return s.opts.Proxy(c)
+	return s.Proxy(c)
 }
