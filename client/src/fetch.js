@@ -42,8 +42,8 @@ export function signedFetch(http, closed) {
         for (let failures = 0; ; failures++) {
           let asked = 0;
           try {
-            const response = await http.send((authorization) => {
-              const sent = fetch(url, { ...init, method, body: content, signal, headers: { ...headers, authorization } });
+            const response = await http.send((credentials) => {
+              const sent = fetch(url, { ...init, method, body: content, signal, headers: { ...headers, ...credentials } });
               return sent.catch((cause) => Promise.reject(signal?.aborted ? cause : unreachable(http.url, cause.message, cause)));
             }, waiting.signal);
             if (!repeatable || !isPassing({ name: '', message: '', status: response.status })) return response;

@@ -42,7 +42,7 @@ export class Http {
 
   /**
    * Sends a request until it gets past the rate limit, and once more with a new token after a 401.
-   * @param {(authorization: string) => Promise<Response>} attempt
+   * @param {(credentials: Record<string, string>) => Promise<Response>} attempt
    * @param {AbortSignal} signal
    */
   async send(attempt, signal) {
@@ -50,7 +50,8 @@ export class Http {
       while (Date.now() < this.#notBefore && !signal.aborted) await sleep(this.#notBefore - Date.now(), signal);
       throwIfAborted(signal);
       const token = await this.#tokens.get(refused);
-      const response = await attempt(`Bearer ${token}`);
+      const response = await attempt(await this.#tokens.headers(token));
+      if (response.status === 403) await this.#tokens.identify(token);
       if (response.status === 429) this.#notBefore = Math.max(this.#notBefore, Date.now() + (retryAfter(response) || 1000));
       else if (response.status === 401 && !refused) refused = token;
       else return response;
@@ -87,9 +88,9 @@ export class Http {
      * @param {BodyInit} content
      * @param {object} [more] Headers.
      */
-    const send = (content, more) => this.send((authorization) => {
+    const send = (content, more) => this.send((credentials) => {
       allow(silence + (text?.length ?? 0) / SLOWEST_UPLOAD);
-      const all = { authorization, accept: 'application/json', 'content-type': 'application/json', ...headers, ...more };
+      const all = { ...credentials, accept: 'application/json', 'content-type': 'application/json', ...headers, ...more };
       return fetch(this.url + path, { method, body: content, headers: all, signal: exchange.signal }).catch(failed);
     }, exchange.signal);
     try {

@@ -19,6 +19,8 @@ export class Tokens {
   #pending = new Map();
   /** The last token that was found to be the user's. */
   #accepted = '';
+  /** @type {string | undefined} */
+  #id;
 
   /**
    * @param {Options<Local>} options
@@ -44,6 +46,40 @@ export class Tokens {
       this.#pending.set(refresh, token);
     }
     return token;
+  }
+
+  /**
+   * A provider goes on giving tokens to a user who has erased themselves. With the id, the server does not take those for a new sign-up.
+   * @param {string} token
+   * @returns {Promise<Record<string, string>>}
+   */
+  async headers(token) {
+    const id = await this.#readId();
+    return { authorization: `Bearer ${token}`, ...(id && { 'x-couchgate-user': encodeURIComponent(id) }) };
+  }
+
+  /**
+   * Learns the user's id although their profile cannot sync, as while they wait to be erased.
+   * @param {string} token
+   */
+  async identify(token) {
+    if (!this.#id) await this.#askServer(token).then(({ _id }) => updateRecord(this.#profile, ACCOUNT, () => ({ id: _id }))).catch(ignore);
+  }
+
+  /** The user's id on the server, if this device has heard it. */
+  async #readId() {
+    return (this.#id ??= (await liveDocuments(this.#profile))[0]?._id ?? (await readRecord(this.#profile, ACCOUNT)).id);
+  }
+
+  /** @param {string} token */
+  async #askServer(token) {
+    const { url } = this.#options;
+    const response = await fetch(`${url}/__users/me`, {
+      headers: { authorization: `Bearer ${token}` },
+      signal: timeoutSignal(60_000),
+    }).catch((cause) => Promise.reject(unreachable(url, cause.message, cause)));
+    if (!response.ok) throw await replyError(response);
+    return response.json();
   }
 
   /**
@@ -77,13 +113,13 @@ export class Tokens {
    * @param {string} token
    */
   async #checkAccount(token) {
-    const { url, user, account } = this.#options;
+    const { user, account } = this.#options;
     const subject = subjectOf(token);
     const known = await readRecord(this.#profile, ACCOUNT);
     if (subject && subject === known.subject) return;
 
     // Until the profile has arrived, the user's id can only be told from the first token.
-    const id = (await liveDocuments(this.#profile))[0]?._id ?? known.id ?? (known.subject && `user_${JSON.parse(known.subject)[1]}`);
+    const id = (await this.#readId()) ?? (known.subject && `user_${JSON.parse(known.subject)[1]}`);
     const names = (/** @type {unknown[]} */ ...candidates) => candidates.includes(account ?? user);
     // The app's id for its user may mean nothing to the server. Then only a token that came with it is known to be theirs.
     const trusted = !id && !account && token === this.#first;
@@ -91,12 +127,7 @@ export class Tokens {
     if (subject && !id && (trusted || names(sub, `user_${sub}`))) return updateRecord(this.#profile, ACCOUNT, () => ({ subject }));
 
     // One user can have several subjects, and a device key has none. Only the server can tell.
-    const response = await fetch(`${url}/__users/me`, {
-      headers: { authorization: `Bearer ${token}` },
-      signal: timeoutSignal(60_000),
-    }).catch((cause) => Promise.reject(unreachable(url, cause.message, cause)));
-    if (!response.ok) throw await replyError(response);
-    const me = await response.json();
+    const me = await this.#askServer(token);
     if (id ? me._id !== id : !trusted && !names(me._id, me._id.replace(/^user_/, ''), me.email)) {
       const advice = id ? '' : `. If ${me._id} is that user, give connect that id as account`;
       throw Object.assign(new Error(`getToken gave a token of another user than ${user}${advice}`), { name: 'wrong_user' });

@@ -42,6 +42,8 @@ type Token struct {
 	// DeviceKey is the id of the device key that the request carried in place of a token. ExpiresAt is then zero unless the key can lapse,
 	// and KeyGeneration is that of the token that made the key.
 	DeviceKey string
+	// DeviceUser is the user whose data the request says that its device holds, if it says so. It grants nothing.
+	DeviceUser UserID `json:"-"`
 }
 
 // Own reports whether couchgate issued the token itself.

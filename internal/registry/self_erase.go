@@ -3,6 +3,7 @@ package registry
 import (
 	"context"
 	"errors"
+	"net/http"
 	"time"
 
 	"couchgate/internal/ident"
@@ -10,6 +11,8 @@ import (
 	"couchgate/internal/registry/audit"
 	"couchgate/internal/registry/records"
 )
+
+var errUserErased = apierr.New(http.StatusForbidden, "user_erased", "this device holds the data of a user who has been erased; wipe it before signing in again")
 
 // Erasure is a user's own request to be erased.
 type Erasure struct {
@@ -152,7 +155,9 @@ func (r *Registry) FreshUserOfToken(ctx context.Context, token *ident.Token) (*U
 
 func userOfToken(ctx context.Context, read reader[User], token *ident.Token) (user *User, id ident.UserID, err error) {
 	id = ident.UserIDOf(token.Sub)
-	if user, err = read(ctx, string(id)); user != nil && user.Successor.User != "" {
+	user, err = read(ctx, string(id))
+	succeeded := user != nil && user.Successor.User != ""
+	if succeeded {
 		if !token.IssuedAt.IsZero() && token.IssuedAt.Unix() < user.Successor.Since.Unix() {
 			return nil, "", errSignInEnded
 		}
@@ -162,6 +167,10 @@ func userOfToken(ctx context.Context, read reader[User], token *ident.Token) (us
 	if user != nil && user.AliasOf != "" {
 		id = user.AliasOf
 		user, err = read(ctx, string(id))
+	}
+	// A device of the erased user goes on getting tokens. It must neither sign them up again, nor reach their successor.
+	if err == nil && succeeded && token.DeviceUser != "" && token.DeviceUser != id {
+		return nil, "", errUserErased
 	}
 	return user, id, err
 }

@@ -3,6 +3,7 @@ package server
 import (
 	"cmp"
 	"errors"
+	"net/url"
 
 	"github.com/labstack/echo/v4"
 
@@ -12,6 +13,9 @@ import (
 
 // bootstrappedKey marks, in Echo's context, the request that completed a user's bootstrap.
 const bootstrappedKey = "bootstrapped"
+
+// deviceUserHeader names the user whose data the device holds.
+const deviceUserHeader = "X-Couchgate-User"
 
 // signedIn is the guard of the routes that need a user's token.
 func (a *app) signedIn(next echo.HandlerFunc) echo.HandlerFunc {
@@ -49,6 +53,11 @@ func (a *app) authenticate(c echo.Context) (*ident.Caller, error) {
 	token, err := a.credentialsOf(c)
 	if err != nil {
 		return nil, err
+	}
+	if user, _ := url.PathUnescape(c.Request().Header.Get(deviceUserHeader)); user != "" {
+		own := *token // Other requests share the token.
+		own.DeviceUser = ident.UserID(user)
+		token = &own
 	}
 	caller, err := a.signIn(c, token)
 	if errors.Is(err, acl.ErrInvitationNeeded) {

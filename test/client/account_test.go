@@ -11,3 +11,8 @@ func TestAPasswordUserStaysSignedIn(t *testing.T) {
 	t.Parallel()
 	runScript(t, "account.mjs", doc{}, "--dev", "--app", "jobs", "--admin-sub", "root")
 }
+
+func TestASyncNeverSignsUpAnErasedUser(t *testing.T) {
+	t.Parallel()
+	runScript(t, "erased.mjs", doc{}, "--dev", "--app", "jobs", "--admin-sub", "root", "--self-erase", "3s")
+}
