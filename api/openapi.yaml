@@ -1275,9 +1275,19 @@ paths:
       operationId: restoreVersion
       summary: Write a version again, with its attachments, as an update of the last live one
       security: [{token: []}]
-      requestBody: {required: true, content: {application/json: {schema: {type: object, required: [rev], properties: {rev: {type: string}}}}}}
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [rev]
+              properties:
+                rev: {type: string}
+                current: {type: string, description: "The revision that the caller saw as the newest. If the document has changed since, the answer is 409."}
       responses:
         "201": {description: The new revision., content: {application/json: {schema: {type: object, properties: {ok: {type: boolean}, id: {type: string}, rev: {type: string}}}}}}
+        "409": {$ref: "#/components/responses/CouchError"}
         "400": {$ref: "#/components/responses/CouchError"}
         "403": {$ref: "#/components/responses/CouchError"}
         "404": {$ref: "#/components/responses/CouchError"}

@@ -54,7 +54,11 @@ func (g *gatedRequest) restoreVersion(id string) error {
 	if !leaves.IsCanonicalRev(rev) {
 		return apierr.BadRequest(`the body must name the version to restore, as {"rev": "2-…"}`)
 	}
-	e, err := g.writer().Restoration(g.r.Context(), id, rev)
+	current := gjson.Get(body, "current")
+	if current.Exists() && !leaves.IsCanonicalRev(current.Str) {
+		return apierr.BadRequest("current must be a revision, such as that of the history's first row")
+	}
+	e, err := g.writer().Restoration(g.r.Context(), id, rev, current.Str)
 	if err != nil {
 		return err
 	}

@@ -26,6 +26,7 @@ const (
 var (
 	errNoDocument = apierr.NotFound("missing")
 	errNoVersion  = apierr.NotFound("the history has no such version of this document")
+	errMovedOn    = apierr.Conflict("this document has changed since its history was listed, so nothing was restored")
 )
 
 // HistoryRow is a version of a document, as a caller is told of it.
@@ -175,11 +176,14 @@ func (l *historyList) skipHidden() {
 	l.unexplained = nil
 }
 
-// Restoration returns the edit that writes a version again.
-func (w *Writer) Restoration(ctx context.Context, id, rev string) (*edits.Edit, error) {
+// Restoration returns the edit that writes a version again. Unless current is empty, it must be the document's revision.
+func (w *Writer) Restoration(ctx context.Context, id, rev, current string) (*edits.Edit, error) {
 	p, lastLive, err := w.openHistory(ctx, id)
 	if err != nil {
 		return nil, err
+	}
+	if winner := p.winner().history.Rev(); current != "" && current != winner && !w.signer.StandsFor(id, current, winner) {
+		return nil, errMovedOn
 	}
 	found, err := w.history.Find(ctx, [][2]string{{id, rev}})
 	if err != nil {

@@ -114,6 +114,10 @@ const { rows: [, byHand] } = await api('GET', `${jobs}/_history/made`, boss);
 await confirm(`Restore ${byHand.rev}`, 'Restore it', 'Version restored.');
 assert.equal((await stored('made')).title, 'By hand');
 await card('History').getByText('title: nothing → "By hand"').waitFor();
+await api('PUT', `${jobs}/made`, boss, { ...(await stored('made')), title: 'Meanwhile' });
+await confirm(`Restore ${byHand.rev}`, 'Restore it', 'Somebody has changed this document since you opened it.');
+assert.equal((await stored('made')).title, 'Meanwhile');
+await page.keyboard.press('Escape');
 await follow('← jobs');
 
 // As a member.

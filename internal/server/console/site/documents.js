@@ -147,8 +147,9 @@ export const readHistory = async (place, id, before = '') => call('GET', targetO
  * @param {Place} place
  * @param {string} id
  * @param {string} rev
+ * @param {string} current The newest revision that was shown.
  */
-export const restoreVersion = async (place, id, rev) => call('POST', targetOf(place, ['_history', id]), { rev }).catch(onConflict(CHANGED));
+export const restoreVersion = async (place, id, rev, current) => call('POST', targetOf(place, ['_history', id]), { rev, current }).catch(onConflict(CHANGED));
 
 /**
  * Finds the next page of documents.

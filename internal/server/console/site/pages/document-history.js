@@ -42,7 +42,7 @@ export function historyCard(place, id, { rows, next }, reload) {
   const restore = (/** @type {Version} */ version) => ask({
     title: 'Restore this version?', action: 'Restore it', done: 'Version restored.', reload,
     content: [h('p', {}, 'It is written again, with its attachments. The present version stays in the history.'), json(version.doc)],
-    submit: () => restoreVersion(place, id, version.rev),
+    submit: () => restoreVersion(place, id, version.rev, rows[0].rev),
   });
   const showOlder = () => readHistory(place, id, next).then(
     (older) => element.replaceWith(historyCard(place, id, { rows: [...rows, ...(older?.rows ?? [])], next: older?.next }, reload)),
