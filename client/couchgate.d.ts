@@ -67,8 +67,8 @@ export interface Database<Local> extends Listenable<{ status: Status; refused: R
   select(subsets: Subsets | null): Promise<void>;
   /** A document's versions on the server, the newest first: 50, or `limit`, `before` a revision. */
   history(id: string, options?: { limit?: number; before?: string }): Promise<Version[]>;
-  /** Writes one of those versions again. */
-  restore(id: string, rev: string): Promise<void>;
+  /** Writes one of those versions again. It rejects with 409 if the document has changed since `current`, or else since `history`. */
+  restore(id: string, rev: string, current?: string): Promise<void>;
   /** The refused edits that the server keeps. `doc` is null if it had no room. */
   refusals(): Promise<{ id: string; rev: string; reason: string; at: string; doc: Doc | null }[]>;
   dismiss(refusal: { id: string; rev: string }): Promise<void>;

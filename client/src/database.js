@@ -6,6 +6,7 @@ import { Listeners } from './listeners.js';
 import { askRevert } from './reverts.js';
 import { leavesOf } from './revisions.js';
 import { checkSubsets, openScope, readScope, storeChoice } from './scope.js';
+import { guardWrites } from './unique-revisions.js';
 import { logFailure, watchQuery } from './watch.js';
 /** @import { Handle, Handles } from './handles.js' */
 /** @import { Address, Context, Doc, Failure, Query, Revision, Scope, Subsets } from './types.js' */
@@ -21,6 +22,8 @@ export class Database {
   #handles;
   #context;
   #cacheSize;
+  /** @type {Map<string, string>} By id, the newest revision that `history` has listed. */
+  #listed = new Map();
 
   /**
    * @param {Context} context
@@ -36,6 +39,7 @@ export class Database {
     this.#context = context;
     this.#handles = handles;
     this.local = context.storage.open(address);
+    if (address.database[0] !== '_') guardWrites(this.local);
     this.#handle = { address, local: this.local, listeners: new Listeners(['status', 'refused', 'lost']), status: { state: 'syncing' } };
     handles.add(this.#handle, (subsets || attachments) && openScope(this.local, { subsets, attachments }));
   }
@@ -100,6 +104,7 @@ export class Database {
     const versions = [];
     do {
       const page = await this.#ask('_history', id, {}, `?limit=${Math.min(limit - versions.length, HISTORY_PAGE)}&before=${encodeURIComponent(before)}`);
+      if (!before) this.#listed.set(id, page.rows[0]?.rev);
       versions.push(...page.rows);
       before = page.next;
     } while (before && versions.length < limit);
@@ -110,8 +115,9 @@ export class Database {
    * @param {string} id
    * @param {string} rev
    */
-  async restore(id, rev) {
-    await this.#ask('_history', id, { body: { rev } });
+  async restore(id, rev, current = this.#listed.get(id)) {
+    const written = await this.#ask('_history', id, { body: { rev, current } });
+    if (current) this.#listed.set(id, written.rev); // Another version of the same list can follow.
     await this.synced();
   }
 

@@ -3,6 +3,7 @@ import { pathOf } from './address.js';
 import { deferred, ignore, randomId } from './async.js';
 import { noteTold, readUntold } from './refusals.js';
 import { keyOf } from './revisions.js';
+import { rereadRuled } from './unique-revisions.js';
 /** @import { Listeners } from './listeners.js' */
 /** @import { Address, Context, Local, Message, Refused, Status } from './types.js' */
 
@@ -118,6 +119,7 @@ export class Handles {
       case 'checked':
         return this.#settle(message.ticket, message.error && Object.assign(new Error(), message.error));
       case 'status':
+        rereadRuled(storage.opened(message.address));
         return paused || this.#at(message.address).forEach((handle) => setStatus(handle, message.status));
       case 'refused':
         return this.#tell(message.address, message.refusals);

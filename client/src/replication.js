@@ -8,6 +8,7 @@ import { PAGE_SIZE, listChanges, puller } from './pull.js';
 import { Push } from './push.js';
 import { askedReverts, doReverts } from './reverts.js';
 import { enterScope, readScope } from './scope.js';
+import { noteRuled } from './unique-revisions.js';
 /** @import { Feed } from './feed.js' */
 /** @import { Http } from './http.js' */
 /** @import { Address, Device, Failure, Link, Local, Page, Refused, Seq, Status } from './types.js' */
@@ -123,7 +124,7 @@ export class Replication {
     throwIfAborted(link.signal);
     let scopeChecked = this.#asked;
     const scope = await readScope(link.local);
-    await enterScope(link, scope);
+    if (this.address.database[0] !== '_') await noteRuled(link, await enterScope(link, scope));
     // The checkpoint's requests end with a failed attempt, but outlast one that is stopped.
     const copying = childOf(this.#flushed.signal);
     link.signal.addEventListener('abort', () => this.#stopped.signal.aborted || copying.abort(link.signal.reason));

@@ -53,10 +53,11 @@ export function askRevert(local, id, leaves) {
  * Keeps these leaves from ever being pushed. The sync then brings back what they replaced.
  * @param {Local} local
  * @param {Doc[]} leaves Of one document.
+ * @param {Doc[]} [replacements] They are stored in the same write.
  */
-export async function revertAtOnce(local, leaves) {
+export async function revertAtOnce(local, leaves, replacements = []) {
   await askRevert(local, leaves[0]._id, leaves);
-  await store(local, leaves.map(tombstone));
+  await store(local, [...replacements, ...leaves.map(tombstone)]);
 }
 
 /**

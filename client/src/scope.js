@@ -48,19 +48,23 @@ export async function readScope(local) {
  * Points a link at the device's subset. Defining that at each attempt also brings back one that the server has ended.
  * @param {Link} link
  * @param {Awaited<ReturnType<typeof readScope>>} scope
+ * @returns {Promise<boolean>} Whether the app has rules.
  */
-export async function enterScope(link, { name = '', choice, lazy }) {
+export async function enterScope(link, { name = 'none', choice, lazy }) {
   const { http, signal } = link;
   const path = `${link.path}/_subset/${name}`;
-  link.lazy = link.skipsFiles = lazy;
+  let ruled = true;
   if (choice) {
     await http.json(`${path}/_select`, { method: 'PUT', body: choice, signal });
     Object.assign(link, { path, subset: name });
-  } else if (lazy) {
-    // Only an app with rules has subsets. In any other, a stub would fail once the document has moved on.
+  } else {
+    // Only an app with rules has subsets.
     await http.json(path, { signal }).catch((/** @type {Failure} */ error) => {
-      if (error.status === 404) link.skipsFiles = false;
+      if (error.status === 404) ruled = false;
       else if (error.status !== 410) throw error;
     });
   }
+  link.lazy = lazy;
+  link.skipsFiles = lazy && ruled; // Without rules, a stub would fail once the document has moved on.
+  return ruled;
 }

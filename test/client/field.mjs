@@ -137,7 +137,66 @@ await withDevice('the history lists versions, and restores one', { 'a/b': { titl
   assert.deepEqual(await app.db.history('a/b', { before: versions[0].rev, limit: 1 }), [versions[1]]);
   await app.db.restore('a/b', versions[2].rev);
   assert.equal((await app.get('a/b')).title, 'First');
+
+  await app.db.restore('a/b', versions[1].rev);
+  const { rev } = await app.editOnServer('a%2Fb', { title: 'Meanwhile' });
+  const movedOn = { status: 409, message: /changed since its history was listed/ };
+  await assert.rejects(app.db.restore('a/b', versions[2].rev), movedOn);
+  await app.db.history('a/b');
+  await assert.rejects(app.db.restore('a/b', versions[2].rev, versions[0].rev), movedOn);
+  await assert.rejects(app.db.restore('a/b', versions[2].rev, 'latest'), { status: 400 });
+  await owner('DELETE', `${app.path}/a%2Fb?rev=${rev}`);
+  await assert.rejects(app.db.restore('a/b', versions[2].rev), movedOn);
+  await app.db.history('a/b');
+  await app.db.restore('a/b', rev);
+  assert.equal((await app.get('a/b')).title, 'Meanwhile');
 });
+
+/** Offline, one device ticks and unticks, and another ticks. `known` is what the devices had before. */
+const tickTwice = (database, known, check) => scenario(`the same edit on two devices that have ${known}, in ${database}`, async () => {
+  const user = `mate${randomUUID()}`;
+  const tenant = await teamOf(owner, await rest(user));
+  const url = `/t/${tenant}/${database}/a`;
+  if (known !== 'never synced') await owner('PUT', url, { done: false });
+  const devices = [];
+  for (const [name, ticks] of [['owner', [true, false]], [user, [true]]]) {
+    const prefix = randomUUID();
+    const start = () => {
+      const gate = device(name, { prefix });
+      gate.pause();
+      return { gate, db: gate.database(database, { tenant }) };
+    };
+    let { gate, db } = start();
+    if (known === 'never synced') {
+      await db.local.put({ _id: 'a', done: false });
+    } else {
+      gate.resume();
+      await db.synced();
+      if (known === 'synced with an older package') await db.local.remove(await db.local.get('_local/couchgate-rules'));
+    }
+    let doc = await db.local.get('a');
+    await gate.close();
+    // The first write comes before the package has read anything.
+    ({ gate, db } = start());
+    for (const done of ticks) doc = { ...doc, _rev: (await db.local.put({ ...doc, done })).rev };
+    devices.push({ gate, db, refused: heard(db, 'refused') });
+  }
+  for (const { gate, db } of [...devices, ...devices]) {
+    gate.resume();
+    await db.synced();
+  }
+  const { done, _conflicts } = await owner('GET', `${url}?conflicts=true`);
+  for (const { gate, db } of devices) {
+    assert.deepEqual([(await db.local.get('a')).done, _conflicts, await db.conflicts(), await gate.unsynced()], [done, undefined, [], []]);
+    await gate.close();
+  }
+  assert.deepEqual({ done, refused: devices.flatMap(({ refused }) => refused.map(({ doc }) => doc.done)) }, check);
+});
+for (const known of ['synced', 'synced with an older package', 'never synced']) {
+  // The second creation of an id is refused.
+  await tickTwice('jobs', known, known === 'never synced' ? { done: false, refused: [true] } : { done: true, refused: [] });
+  await tickTwice('notes', known, { done: false, refused: [] });
+}
 
 const jobs = { a: { status: 'open', project: 'p' }, b: { status: 'open', project: 'q' }, c: { status: 'closed', project: 'p' }, d: { status: 'closed', project: 'q' } };
 const open = { subsets: { open: {} } };
