@@ -1,8 +1,11 @@
 // A shared checklist. The page shows only what is in the local databases, and the client package fills them.
 import { database, localPrefix, server } from './config.js';
+import { editOf, findOverwritten, isEmpty, noteEdit, pick, unsentOf } from './edits.js';
 import { forgetUser, getToken, knownNames, remember, remembered, signIn, userId, userName } from './session.js';
 import * as view from './view.js';
 /** @import * as Client from 'couchgate-client' */
+/** @import { Fields } from './edits.js' */
+/** @import { Offer } from './session.js' */
 
 /** @type {Client.Gate<PouchDB.Database<any>>} */
 let gate;
@@ -14,6 +17,8 @@ const teamNames = new Map();
 let team;
 /** @type {(() => void) | undefined} Ends the watch of that team's items. */
 let stopWatching;
+/** @type {Map<string, { again: boolean }>} The teams whose edits are being reviewed. */
+const reviews = new Map();
 /** @type {Promise<unknown>} */
 let lastTurn = Promise.resolve();
 
@@ -56,33 +61,83 @@ async function workOffline(offline) {
   await acceptInvitation();
 }
 
-/** @param {string} message It may be the last copy of what the user wrote, so it is stored until they dismiss it. */
-function keepNotice(message) {
-  remember({ notices: [...new Set([message, ...(remembered().notices ?? [])])] }); // Each of their tabs adds the same one.
+/**
+ * @param {string} message It may be the last copy of what the user wrote, so it is stored until they dismiss it.
+ * @param {Offer} [offer]
+ */
+function keepNotice(message, offer) {
+  const { notices = [], offers } = remembered();
+  remember({ notices: [...new Set([message, ...notices])], offers: { ...offers, [message]: offer } }); // Each of their tabs adds the same one.
   drawNotices();
 }
 
 function drawNotices() {
-  view.showKeptNotices(remembered().notices ?? [], (dismissed) => {
-    remember({ notices: remembered().notices?.filter((message) => message !== dismissed) });
-    drawNotices();
-  });
+  const { notices = [], offers } = remembered();
+  view.showKeptNotices(notices.map((message) => {
+    const offer = offers?.[message];
+    const dismiss = () => {
+      const now = remembered();
+      remember({ notices: now.notices?.filter((other) => other !== message), offers: { ...now.offers, [message]: undefined } });
+      drawNotices();
+    };
+    return { message, dismiss, offer: offer?.label, accept: () => offer && inTurn(() => acceptOffer(offer).then(dismiss)) };
+  }));
 }
 
-/** @param {Client.Refusal} refusal */
-async function onRefused({ tenant, id, reason, doc }) {
-  const list = lists.get(tenant ?? '');
-  if (!doc._deleted) keepNotice(`That change was refused: ${reason}.${doc.text ? ` Your version was “${doc.text}”.` : ''}`);
-  await list?.revert(id);
-  if (!doc._deleted) return;
-  // A deletion has no text, so the item is named once it is back.
-  const item = await list?.local.get(id).catch(() => undefined);
-  keepNotice(`Deleting ${item ? `“${item.text}”` : 'an item'} was refused: ${reason}.`);
+/** @param {Offer} offer */
+async function acceptOffer({ tenant, id, fields }) {
+  await (id ? changeItem(tenant, id, fields) : localOf(tenant).put(newItem(fields)));
+}
+
+/** @param {Fields} fields */
+const describe = ({ text, done }) => [text !== undefined && `your wording “${text}”`, done !== undefined && (done ? 'your tick' : 'your removal of the tick')].filter(Boolean).join(' and ');
+
+/**
+ * An edit is refused whole, with all that the user did to the item since it last synced.
+ * @param {Client.Refusal} refusal
+ */
+async function onRefused({ tenant = '', id, reason, doc }) {
+  const list = lists.get(tenant);
+  if (!list) return keepNotice(`That change was refused: ${reason}.${doc.name ? ` Your version was “${doc.name}”.` : ''}`);
+  const edit = editOf(id);
+  const noted = edit ? unsentOf(edit) : {};
+  const whole = { text: doc.text, done: Boolean(doc.done) };
+  const unsaved = isEmpty(noted) && !doc._deleted ? pick(whole, (name) => whole[name]) : noted;
+  const notSaved = isEmpty(unsaved) ? '' : ` Not saved: ${describe(unsaved)}.`;
+  let message = `Your change to “${edit?.name ?? doc.text}” was refused: ${reason}.${notSaved}`;
+  if (!doc._deleted) keepNotice(message);
+
+  // What can be had back shows once the item is as the server has it. A deletion has no text, so it is named only then.
+  await list.revert(id);
+  const item = await readItem(list.local, id);
+  if (doc._deleted) message = `Deleting ${item ? `“${item.text}”` : 'an item'} was refused: ${reason}.${notSaved}`;
+  else if (!remembered().notices?.includes(message)) return;
+  const allowed = pick(unsaved, (name) => unsaved[name] !== item?.[name] && (name !== 'text' || (item?.authorId ?? me) === me));
+  if (!item && !doc._deleted) keepNotice(message, { label: 'Add it again', tenant, fields: whole });
+  else keepNotice(message, item && !isEmpty(allowed) ? { label: `Keep ${describe(allowed)}`, tenant, id, fields: allowed } : undefined);
+}
+
+/**
+ * Tells the user of their values that lost to a later arrival. After a failure, the next sync tries again.
+ * @param {string} tenant
+ */
+async function reviewEdits(tenant) {
+  const [list, running, review] = [lists.get(tenant), reviews.get(tenant), { again: true }];
+  if (running) running.again = true;
+  if (running || !list) return;
+  reviews.set(tenant, review);
+  while (review.again) {
+    review.again = false;
+    await findOverwritten(tenant, list, (id, fields, winner) => {
+      keepNotice(`A change that was made elsewhere at the same time replaced ${describe(fields)}. The item became “${winner.text}”.`, { label: 'Use mine', tenant, id, fields });
+    }).catch(console.warn);
+  }
+  reviews.delete(tenant);
 }
 
 /** @param {Client.Unsynced} lost The team's items are erased from the device once this returns. */
 function onLost({ tenant, docs }) {
-  const texts = docs.flatMap((doc) => doc.text ?? []);
+  const texts = docs.flatMap((doc) => (doc._deleted ? 'the removal of an item' : (doc.text ?? [])));
   const unsaved = texts.length ? ` These changes of yours were not saved: ${texts.join(', ')}.` : '';
   keepNotice(`You are no longer in ${teamNames.get(tenant) ?? 'one of your teams'}.${unsaved}`);
 }
@@ -95,6 +150,8 @@ async function drawTeams() {
     const list = gate.database(database, { tenant: _id });
     lists.set(_id, list);
     list.on('status', ({ state }) => (state === 'lost' ? lists.delete(_id) : drawSync()));
+    list.on('status', ({ state }) => state === 'synced' && reviewEdits(_id));
+    list.watch({}, () => reviewEdits(_id));
   }
   const before = team;
   team = teams.find(({ _id }) => _id === sessionStorage.getItem('team')) ?? teams.find(({ metadata }) => metadata?.isPersonal);
@@ -113,7 +170,7 @@ const ownsTeam = () => (team?.userId ?? me) === me;
 const drawSync = () => view.showSync([gate.teams.status, openList()?.status ?? { state: 'syncing' }]);
 
 function watchItems() {
-  const list = openList();
+  const [list, tenant] = [openList(), team?._id ?? ''];
   /** @type {Map<string, Client.Doc>} */
   let drawn = new Map();
   stopWatching?.();
@@ -124,10 +181,10 @@ function watchItems() {
     const changed = docs.filter((doc) => doc !== before.get(doc._id));
     const removed = [...before.keys()].filter((id) => !drawn.has(id));
     view.showItems(changed, removed, {
-      change: (id, fields) => inTurn(() => changeItem(list.local, id, fields)),
+      change: (id, fields) => inTurn(() => changeItem(tenant, id, fields, changed.find((doc) => doc._id === id))),
       remove: (id) => inTurn(() => removeItem(list.local, id)),
       history: (id) => (list.status.state === 'paused' ? Promise.reject(needsServer('The history')) : list.history(id)),
-      restore: (id, rev) => list.restore(id, rev),
+      restore: (version, current) => restoreItem(tenant, list, version, current),
     });
   });
 }
@@ -142,16 +199,44 @@ async function readItem(local, id) {
   return ('doc' in row && row.doc) || undefined;
 }
 
+/** @param {string} tenant */
+function localOf(tenant) {
+  const list = lists.get(tenant);
+  if (!list) throw new Error('You are no longer in that team.');
+  return list.local;
+}
+
 /**
  * The item is read afresh, since its row may be a revision behind.
- * @param {PouchDB.Database<any>} local
+ * @param {string} tenant
  * @param {string} id
- * @param {object} fields
+ * @param {Fields} fields
+ * @param {Client.Doc} [shown] The item as its row had it.
  */
-async function changeItem(local, id, fields) {
+async function changeItem(tenant, id, fields, shown) {
+  const local = localOf(tenant);
   const item = await readItem(local, id);
-  if (!item) throw new Error('That item has been removed.');
+  if (!item) {
+    const offer = { label: 'Add it again', tenant, fields: { text: shown?.text, done: shown?.done, ...fields } };
+    return keepNotice(`That item has been removed. Not saved: ${describe(fields)}.`, offer.fields.text ? offer : undefined);
+  }
   await local.put({ ...item, ...fields });
+  noteEdit(tenant, item, fields);
+}
+
+/**
+ * @param {string} tenant
+ * @param {Client.Database<PouchDB.Database<any>>} list
+ * @param {Client.Version} version
+ * @param {Client.Version} current The newest that the history showed.
+ */
+async function restoreItem(tenant, list, { rev, doc }, current) {
+  if (list.status.state === 'paused') throw needsServer('Restoring');
+  await list.restore(doc._id, rev, current.rev).catch((error) => {
+    throw error.status === 409 ? new Error(`“${current.doc.text}” has changed since you opened its history, so nothing was restored. Look at it again.`) : error;
+  });
+  noteEdit(tenant, current.doc, { text: doc.text, done: doc.done });
+  await reviewEdits(tenant);
 }
 
 /**
@@ -161,7 +246,13 @@ async function changeItem(local, id, fields) {
  */
 async function removeItem(local, id) {
   const item = await readItem(local, id);
-  if (item) await local.bulkDocs([item._rev, ...(item._conflicts ?? [])].map((_rev) => ({ _id: id, _rev, _deleted: true })));
+  if (!item) return;
+  const others = await Promise.all((item._conflicts ?? []).map((/** @type {string} */ rev) => local.get(id, { rev })));
+  // The server would take the removal of somebody else's version for proof that the user has seen it.
+  const { values, before } = editOf(id) ?? {};
+  const isNews = (/** @type {Fields} */ other) => !isEmpty(pick(other, (name) => ![item[name], values?.[name], before?.[name]].includes(other[name])));
+  if (others.some(isNews)) throw new Error(`Somebody has changed “${item.text}”, so it was not removed. Look at it again once it has synced.`);
+  await local.bulkDocs([item, ...others].map(({ _rev }) => ({ _id: id, _rev, _deleted: true })));
 }
 
 async function drawMembers() {
@@ -177,11 +268,12 @@ function openTeam(id) {
   return drawTeams();
 }
 
+/** Ids that begin with the time keep the list in order. @param {Fields} fields */
+const newItem = (fields) => ({ _id: `checklist:${new Date().toISOString()}:${Math.random().toString(36).slice(2)}`, done: false, ...fields, by: userName });
+
 /** @param {string} text */
 async function addItem(text) {
-  // Ids that begin with the time keep the list in order.
-  const _id = `checklist:${new Date().toISOString()}:${Math.random().toString(36).slice(2)}`;
-  await openList()?.local.put({ _id, text, done: false, by: userName });
+  await openList()?.local.put(newItem({ text }));
 }
 
 /** @param {string} name This works offline too. */

@@ -1,5 +1,8 @@
 // Who is signed in, and what this browser remembers of them. A real app replaces getToken with its identity provider's.
 import { localPrefix, server } from './config.js';
+/** @import { Edit, Fields } from './edits.js' */
+
+/** @typedef {{ label: string, tenant: string, id?: string, fields: Fields }} Offer What a notice's button writes. Without an id, it is a new item. */
 
 // Each window has its own sessionStorage, so that two can be different people.
 export const userName = sessionStorage.getItem('name') ?? '';
@@ -7,7 +10,10 @@ export const userId = userName.toLowerCase();
 
 const keyOf = (/** @type {string} */ name) => `${localPrefix}/user/${name.toLowerCase()}`;
 
-/** @returns {{ offline?: boolean, notices?: string[] }} What the user's tabs share, until they sign out. */
+/**
+ * What the user's tabs share, until they sign out. `offers` is by notice, and `edits` by item.
+ * @returns {{ offline?: boolean, notices?: string[], offers?: Record<string, Offer | undefined>, edits?: Record<string, Edit> }}
+ */
 export const remembered = () => JSON.parse(localStorage.getItem(keyOf(userId)) ?? '{}');
 
 /** @param {ReturnType<typeof remembered>} fields */

@@ -70,14 +70,14 @@ addEventListener('unhandledrejection', (event) => {
 });
 
 /**
- * @param {string[]} messages
- * @param {(message: string) => void} dismiss
+ * @param {{ message: string, dismiss(): void, offer?: string, accept(): unknown }[]} notices `offer` labels a button that gets an edit back.
  */
-export function showKeptNotices(messages, dismiss) {
-  fill('#kept-notices', messages.map((message) => {
+export function showKeptNotices(notices) {
+  fill('#kept-notices', notices.map(({ message, dismiss, offer, accept }) => {
     const row = copyOf('kept-notice');
     $('span', row).textContent = message;
-    $('button', row).onclick = () => dismiss(message);
+    Object.assign($('.offer', row), { hidden: !offer, textContent: offer, onclick: accept });
+    $('.dismiss', row).onclick = dismiss;
     return row;
   }));
   $('#notices').scrollTop = 0;
@@ -180,7 +180,7 @@ function addItemRow(id) {
  * @param {Item[]} items
  * @param {string[]} removed
  * @param {{ change(id: string, fields: object): unknown, remove(id: string): unknown,
- *   history(id: string): Promise<Version[]>, restore(id: string, rev: string): unknown }} on
+ *   history(id: string): Promise<Version[]>, restore(version: Version, current: Version): unknown }} on
  */
 export function showItems(items, removed, on) {
   for (const id of removed) {
@@ -201,8 +201,11 @@ export function showItems(items, removed, on) {
     $('.by', row).textContent = item.by;
     const versions = Object.assign($('.versions', row), { hidden: true });
     Object.assign($('.history', row), { ariaLabel: `History of ${item.text}`, onclick: async () => {
-      const earlier = (await on.history(id)).slice(1).filter(({ deleted }) => !deleted);
-      const choices = earlier.map(({ rev, doc }) => choice(`Restore “${doc.text}”${doc.done ? ', done' : ''}`, () => on.restore(id, rev)));
+      const [current, ...earlier] = await on.history(id);
+      const choices = earlier.filter(({ deleted }) => !deleted).map((version) => choice(`Restore “${version.doc.text}”${version.doc.done ? ', done' : ''}`, () => {
+        versions.hidden = true;
+        on.restore(version, current);
+      }));
       versions.replaceChildren(...(choices.length ? choices : ['No earlier versions.']));
       versions.hidden = !versions.hidden;
     } });

@@ -2,7 +2,7 @@
 const worker = /** @type {any} */ (self); // The project is type-checked as a page, not as a worker.
 const files = [
   './', 'style.css', 'icon.svg', 'pouchdb/pouchdb.min.js',
-  'app.js', 'config.js', 'session.js', 'view.js',
+  'app.js', 'config.js', 'edits.js', 'session.js', 'view.js',
   new URLSearchParams(location.search).get('client') ?? './', // The client package, which the server serves.
 ].map((file) => new URL(file, location.href).href);
 

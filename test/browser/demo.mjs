@@ -126,6 +126,7 @@ async function edit(page, text, replacement) {
   page.once('dialog', (dialog) => dialog.accept(replacement));
   await press(page, `Edit ${text}`);
 }
+const ONLY_AUTHOR = "only its author may edit an item's text";
 const filler = Array.from({ length: 40 }, (_, i) => ({ _id: `checklist:0:${10 + i}`, text: `Peg ${i}`, done: false }));
 await call('POST', `${tripUrl}/_bulk_docs`, { token, body: { docs: filler }, want: 201 });
 const longList = [...filler.map(({ text }) => text), 'Tent', MARKUP, 'Map', 'Stove'];
@@ -136,7 +137,7 @@ await mate.evaluate(() => {
   new MutationObserver((records) => records.forEach(note)).observe(document.querySelector('#items'), { subtree: true, childList: true });
 });
 await edit(mate, 'Map', 'Atlas');
-await notices(mate, ["That change was refused: only its author may edit an item's text. Your version was “Atlas”."]);
+await notices(mate, [`Your change to “Map” was refused: ${ONLY_AUTHOR}. Not saved: your wording “Atlas”.`]);
 await items(mate, longList);
 await state(mate, 'synced');
 await screenshot(mate, 'refused');
@@ -198,6 +199,103 @@ for (const page of [owner, mate]) {
   await notices(page, []);
 }
 await send('merged and restored');
+
+// No edit vanishes untold, in whichever order they arrive.
+const gear = ['Axe', 'Bag', 'Cup', 'Dice', 'Egg', 'Fork', 'Hat'];
+const withGear = (texts) => ['Tent', MARKUP, 'Map', 'Stove', ...texts];
+const onServer = (text, done = false) => until(`${text} is on the server`, async () => (await itemsOnServer()).some((item) => item.text === text && item.done === done));
+const notice = (page, text) => page.locator('#notices p:visible').filter({ has: page.getByText(text, { exact: true }) });
+async function tick(page, text, checked = true) {
+  // The count is drawn from the stored items, so it shows that the write is through.
+  const before = await page.locator('#count').textContent();
+  await page.getByLabel(text, { exact: true }).setChecked(checked);
+  await until('the tick is stored', async () => (await page.locator('#count').textContent()) !== before);
+}
+for (const text of gear) await add(owner, text);
+await items(mate, withGear(gear));
+for (const page of [owner, mate]) {
+  await state(page, 'synced');
+  await page.getByLabel('Work offline').check();
+}
+await tick(owner, 'Axe');
+await tick(owner, 'Axe', false);
+await tick(mate, 'Axe');
+await tick(mate, 'Bag');
+await edit(mate, 'Bag', 'Sack');
+await press(owner, 'Remove Cup');
+await tick(mate, 'Cup');
+await edit(owner, 'Dice', 'Cards');
+await tick(mate, 'Dice');
+await press(mate, 'Remove Dice');
+for (const page of [owner, mate]) {
+  await press(page, 'Remove Egg');
+  await tick(page, 'Fork');
+}
+await items(mate, withGear(['Axe', 'Sack', 'Cup', 'Fork', 'Hat']));
+await mate.reload();
+await owner.getByLabel('Work offline').uncheck();
+await state(owner, 'synced');
+await onServer('Cards');
+await mate.getByLabel('Work offline').uncheck();
+await press(notice(mate, `Your change to “Bag” was refused: ${ONLY_AUTHOR}. Not saved: your wording “Sack” and your tick.`), 'Keep your tick');
+await press(notice(mate, 'Your change to “Cup” was refused: this document has been deleted since you last had it. Not saved: your tick.'), 'Add it again');
+await press(notice(mate, 'Deleting “Cards” was refused: this document has changed since you last had it, so it was not deleted. Not saved: your tick.'), 'Keep your tick');
+for (const page of [owner, mate]) {
+  await items(page, withGear(['Axe', 'Bag', 'Cards', 'Fork', 'Hat', 'Cup']));
+  await ticked(page, ['Tent', 'Map', 'Axe', 'Bag', 'Cards', 'Fork', 'Cup']);
+  await notices(page, []);
+}
+
+// A removal does not take along a rewording that has arrived, but is not shown until the device's own edit is through.
+await mate.getByLabel('Work offline').check();
+for (const checked of [false, true, false]) await tick(mate, 'Bag', checked);
+await edit(owner, 'Bag', 'Pack');
+await onServer('Pack', true);
+await mate.route('**/_revs_diff', (route) => route.abort());
+const pushTried = mate.waitForEvent('requestfailed', (request) => request.url().endsWith(`${tripUrl.slice(input.url.length)}/_revs_diff`));
+await mate.getByLabel('Work offline').uncheck();
+await pushTried;
+await press(mate, 'Remove Bag');
+await notices(mate, ['Somebody has changed “Bag”, so it was not removed. Look at it again once it has synced.']);
+await dismiss(mate);
+await mate.unroute('**/_revs_diff');
+await onServer('Pack');
+await send('edited apart');
+
+// A wording loses to one from another device while its page is closed. One that was replaced knowingly is no loss.
+const find = async (text) => (await itemsOnServer()).find((item) => item.text === text);
+const hat = await find('Hat');
+await edit(owner, 'Hat', 'Cap');
+await edit(owner, 'Fork', 'Spoon');
+await Promise.all([onServer('Cap'), onServer('Spoon', true)]);
+await owner.goto(`${input.url}/__demo/icon.svg`);
+const [generation, hash] = hat._rev.split('-');
+const hood = { ...hat, text: 'Hood', _rev: `${+generation + 1}-b`, _revisions: { start: +generation + 1, ids: ['b', hash] } };
+await call('POST', `${tripUrl}/_bulk_docs`, { token, body: { docs: [hood], new_edits: false }, want: 201 });
+await call('POST', tripUrl, { token, body: { ...(await find('Spoon')), text: 'Knife' }, want: 201 });
+await owner.goto(`${input.url}/__demo`);
+await notices(owner, ['A change that was made elsewhere at the same time replaced your wording “Cap”. The item became “Hood”.']);
+await fitsPhone(owner);
+await screenshot(owner, 'overwritten');
+await press(owner, 'Use mine');
+await items(mate, withGear(['Axe', 'Pack', 'Cards', 'Knife', 'Cap', 'Cup']));
+
+// Restoring from a list that is out of date undoes nothing.
+await press(owner, 'History of Cap');
+const stale = await button(owner, 'Restore “Hat”').elementHandle();
+await tick(mate, 'Cap');
+await onServer('Cap', true);
+await stale.dispatchEvent('click');
+await notices(owner, ['“Cap” has changed since you opened its history, so nothing was restored. Look at it again.']);
+await dismiss(owner);
+await onServer('Cap', true);
+const spare = (await itemsOnServer()).filter(({ text }) => !withGear([]).includes(text));
+await call('POST', `${tripUrl}/_bulk_docs`, { token, body: { docs: spare.map(({ _id, _rev }) => ({ _id, _rev, _deleted: true })) }, want: 201 });
+for (const page of [owner, mate]) {
+  await items(page, withGear([]));
+  await notices(page, []);
+}
+await send('overwritten');
 
 // The server goes away and comes back.
 await send('stop');
