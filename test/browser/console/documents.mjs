@@ -136,7 +136,7 @@ assert.equal(await content.count(), 0);
 // All of that is in the audit trail.
 await section('Audit trail');
 await search.fill('made');
-await shows(page.locator('.action', { hasText: 'written' }), ['documents_written', 'documents_written', 'documents_written']);
+await shows(page.locator('.action', { hasText: 'written' }), Array(4).fill('documents_written')); // The refused restore too.
 await page.locator('.action', { hasText: 'documents_read' }).first().waitFor();
 await search.fill('worker <img');
 await page.locator('tr', { hasText: 'documents_read' }).getByRole('link', { name: 'Administrator' }).first().waitFor();
