@@ -148,7 +148,7 @@ func (l *link) outgoing(req *http.Request, cookie []string) (_ *http.Request, na
 // refusedUnread reports whether a server gave up on a request before it had read the head.
 func refusedUnread(resp *http.Response, err error) bool {
 	if err != nil {
-		return errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE)
+		return errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE) || errors.Is(err, net.ErrClosed)
 	}
 	return resp.StatusCode == http.StatusRequestURITooLong || resp.StatusCode == http.StatusBadRequest && resp.Header.Get("Content-Type") == ""
 }
@@ -204,21 +204,3 @@ func operation(path string) string {
 func unavailable(cause error) error { return apierr.Unavailable("the store", cause) }
 
 func unavailablef(format string, args ...any) error { return unavailable(fmt.Errorf(format, args...)) }
-
-// sendAndExplain is send, but the reply to a HEAD that failed has the body that a GET would get.
-// Only that body tells a missing document from a missing database, or a passing fault from a lasting one.
-func (l *link) sendAndExplain(req *http.Request, cookie []string) (*http.Response, error) {
-	resp, err := l.send(req, cookie)
-	if err != nil || req.Method != http.MethodHead || resp.StatusCode < http.StatusBadRequest {
-		return resp, err
-	}
-	_ = resp.Body.Close()
-	get := req.WithContext(req.Context())
-	get.Method = http.MethodGet
-	if resp, err = l.send(get, cookie); err == nil && resp.StatusCode < http.StatusBadRequest {
-		// The fault has passed. Nobody asked for the content, which may be a large attachment.
-		_ = resp.Body.Close()
-		resp.Body = http.NoBody
-	}
-	return resp, err
-}
