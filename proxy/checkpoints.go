@@ -14,8 +14,11 @@ import (
 	"strings"
 	"unicode/utf8"
 
+	"github.com/tidwall/gjson"
+
 	"couchgate/internal/protocol/apierr"
 	"couchgate/internal/store/couch"
+	"couchgate/internal/store/leaves"
 )
 
 const (
@@ -74,30 +77,20 @@ func batchableDocument(id string, body *requestBody) []byte {
 	if body.json == nil || body.stream != nil || body.json.file != nil || body.json.size > maxBatchedCheckpoint {
 		return nil
 	}
-	text, s := body.json.data, body.json.scanner()
-	plain, hasID, members := s.Peek() == '{', false, 0
-	object := s.Object(func(name string) {
-		members++
-		if !strings.HasPrefix(name, "_") {
-			s.Skip()
-			return
-		}
-		value, _ := s.String()
-		plain = plain && (name == "_id" && value == id || name == "_rev" && localRevision.MatchString(value))
-		hasID = hasID || name == "_id"
-	})
-	if !plain || !json.Valid(text) || !utf8.Valid(text) {
+	text := string(body.json.data)
+	if !json.Valid(body.json.data) || !utf8.ValidString(text) || !gjson.Parse(text).IsObject() {
 		return nil
 	}
-	if hasID {
-		return text
+	fields := leaves.FieldsOf(text)
+	for _, field := range fields {
+		value := gjson.Parse(field.Value)
+		isPlain := field.Name == "_id" && strings.HasPrefix(value.Str, "_local/") || field.Name == "_rev" && localRevision.MatchString(value.Str)
+		if !isPlain && strings.HasPrefix(field.Name, "_") {
+			return nil
+		}
 	}
-	quoted, _ := json.Marshal(id) // Strings cannot fail.
-	document := append([]byte(`{"_id":`), quoted...)
-	if members > 0 {
-		document = append(document, ',')
-	}
-	return append(document, text[object.Start+1:]...)
+	// As in the store, the id in the path counts. For a user's own document it is not the one that they sent.
+	return fields.With("_id", leaves.Quote(id)).AppendJSON(nil)
 }
 
 // sendLocalBatch answers reads, or writes, with one request. A call whose answer is nil goes alone, and so gets the store's own error.

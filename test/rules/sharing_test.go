@@ -34,7 +34,7 @@ func TestASharedReadIsNeverStaleAndNeverAnotherUsersCopy(t *testing.T) {
 	}
 	// A slow store lets equal requests pile up.
 	upstream.Intercept(func(w http.ResponseWriter, r *http.Request, store http.Handler) {
-		if strings.HasSuffix(r.URL.Path, "/_bulk_get") && r.URL.Query().Has("shared") || strings.Contains(r.URL.Path, "/_local") {
+		if strings.HasSuffix(r.URL.Path, "/_bulk_get") || strings.Contains(r.URL.Path, "/_local") {
 			w = tap.Late(w, 60*time.Millisecond)
 		}
 		store.ServeHTTP(w, r)
@@ -50,7 +50,7 @@ func TestASharedReadIsNeverStaleAndNeverAnotherUsersCopy(t *testing.T) {
 			for last := false; !last && !t.Failed(); reads.Add(1) {
 				last = written.Load()
 				before := int(acknowledged.Load())
-				got := user.Post(t, m.db+"/_bulk_get?shared=1", `{"docs":[{"id":"ann"},{"id":"bob"}]}`).Want(200)
+				got := user.Post(t, m.db+"/_bulk_get", `{"docs":[{"id":"ann"},{"id":"bob"}]}`).Want(200)
 				assert.GreaterOrEqual(t, got.Int(fmt.Sprintf("results.%d.docs.0.ok.n", i%2)), before)
 				assert.NotContains(t, got.Text(), "user_"+other)
 				assert.Equal(t, own, user.Get(t, m.db+"/_local/k").Want(200).String("owner"))
@@ -61,9 +61,25 @@ func TestASharedReadIsNeverStaleAndNeverAnotherUsersCopy(t *testing.T) {
 		defer written.Store(true)
 		for n := 2; n <= versions; n++ {
 			// A read that is not shared is one request to the store. Waiting for more to be saved spreads the writes among shared reads.
-			harness.Until(t, "more reads are shared", func() bool { return t.Failed() || int(reads.Load())-len(upstream.Seen(`_bulk_get\?shared`)) > n })
+			harness.Until(t, "more reads are shared", func() bool { return t.Failed() || int(reads.Load())-len(upstream.Seen("_bulk_get")) > n })
 			write(n)
 		}
 	})
 	all.Wait()
+
+	// A user's checkpoint is stored under another id than the one in its body, and goes in a batch all the same.
+	upstream.Forget()
+	harness.Until(t, "checkpoints go together", func() bool {
+		for i := range 2 * devices {
+			all.Go(func() {
+				id := fmt.Sprintf("_local/%022d==", i)
+				users[i%2].Put(t, m.db+"/"+id, doc{"_id": id, "last_seq": i}).Want(201)
+				assert.Equal(t, i, users[i%2].Get(t, m.db+"/"+id).Want(200).Int("last_seq"))
+				users[1-i%2].Get(t, m.db+"/"+id).Want(404)
+				users[i%2].Delete(t, m.db+"/"+id+"?rev=0-1").Want(200)
+			})
+		}
+		all.Wait()
+		return t.Failed() || len(upstream.Seen(`POST .*jobs/_bulk_docs`)) > 0
+	})
 }
