@@ -67,6 +67,7 @@ var rows = []row{
 	{"deliver-small", true, (*bench).deliverSmallRow},
 	{"deliver-large", true, (*bench).deliverLargeRow},
 	{"deliver-embedded", false, (*bench).deliverEmbeddedRow},
+	{"deliver-earlier", true, (*bench).earlierDeliverRow},
 	{"documents", true, (*bench).documentRow},
 	{"documents-earlier", true, (*bench).earlierDocumentRow},
 	{"pouchdb", true, (*bench).pouchRow},
@@ -109,7 +110,7 @@ func main() {
 	quick := flag.Bool("quick", false, "run at a small scale, to try the benchmark itself")
 	rounds := flag.Int("rounds", 0, "how often to repeat each measurement, in place of the scale's own number")
 	binary := flag.String("binary", "", "a couchgate to measure, in place of building one")
-	earlier := flag.String("earlier", "", "an earlier build of couchgate, as one more baseline for the deliver rows and documents-earlier")
+	earlier := flag.String("earlier", "", "an earlier build of couchgate, as one more baseline for the rows deliver-small, deliver-embedded, deliver-earlier, documents-earlier and pouchdb")
 	chart := flag.String("chart", "bin/wake-up.svg", "where to write the chart of wake-up times")
 	limit := flag.Duration("limit", time.Hour, "give up after this long")
 	flag.Parse()

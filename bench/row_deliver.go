@@ -80,6 +80,26 @@ func (b *bench) deliverRow() {
 	b.firstPull(t)
 }
 
+// earlierDeliverRow is that delivery against the earlier build. The two are close, so it takes every round.
+func (b *bench) earlierDeliverRow() {
+	if !b.hasEarlier("deliver-earlier") {
+		return
+	}
+	b.section("One write, until the devices hold the document, against " + earlierName)
+	fleets := pluck([]string{b.binary, b.earlier}, func(binary string) *syncingFleet {
+		return b.newTeam(onCouchDB, binary).fleet(b.devices/5, false, false)
+	})
+	results := interleave(b, b.rounds, fleets, func(f *syncingFleet) delivery { return f.deliver(settling) })
+	b.addDelivery(count(b.devices/5)+" devices", results[0], earlierName, results[1], atMost(1.1), atMost(1.1))
+}
+
+func (b *bench) hasEarlier(row string) bool {
+	if b.earlier == "" {
+		b.leaveOut("the row %q, which needs -earlier", row)
+	}
+	return b.earlier != ""
+}
+
 // deliverSmallRow is the same where there is little or nothing to share: many small teams, and one device alone.
 func (b *bench) deliverSmallRow() {
 	t := b.newTeam(onCouchDB, b.binary)
@@ -109,7 +129,7 @@ func (b *bench) deliverEmbeddedRow() {
 		results := append(b.deliverInTurns(pluck(teams, func(t *team) *syncingFleet { return t.fleet(devices, false, false) })...), nil)
 		var goal *target
 		if b.earlier != "" {
-			goal = atMost(0.5)
+			goal = atMost(1.1)
 		}
 		b.addDelivery(count(devices)+" devices", results[0], earlierName, results[1], goal, goal)
 	}

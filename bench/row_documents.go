@@ -67,8 +67,7 @@ func cpuOf(t throughput) float64 { return t.cpuMicroseconds }
 // earlierDocumentRow is the same work against the earlier build. The two cannot share a deployment, so each gets
 // a new one. The databases of documentRow would not do: they grow with the writes of all its contenders.
 func (b *bench) earlierDocumentRow() {
-	if b.earlier == "" {
-		b.leaveOut("the row \"documents-earlier\", which needs -earlier")
+	if !b.hasEarlier("documents-earlier") {
 		return
 	}
 	// Many short turns let both builds meet the same drift of the machine's speed.

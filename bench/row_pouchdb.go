@@ -20,19 +20,27 @@ func (b *bench) pouchRow() {
 	}
 	g := b.deployment(onCouchDB, b.active).start("--app", "*")
 	bare, _ := b.startBareProxy()
-	databases := 0
+	contenders, databases := []string{g.addr, b.couch.admin.addr, bare}, 0
+	gates := map[string]*gate{g.addr: g}
+	if b.earlier != "" {
+		d := b.emptyDeployment(onCouchDB)
+		d.binary = b.earlier
+		earlier := d.startAnyApp()
+		contenders, gates[earlier.addr] = append(contenders, earlier.addr), earlier
+	}
 	sync := func(addr string) syncSeconds {
 		databases++
 		name := fmt.Sprintf("sync%d", databases)
-		at, path := g.as(0), "/t/"+string(personal(0))+"/"+name
-		if addr != g.addr {
-			at, path = endpoint{addr, b.couch.member().headers}, "/"+b.prefix+"-"+name
+		at, path := endpoint{addr, b.couch.member().headers}, "/"+b.prefix+"-"+name
+		if gates[addr] != nil {
+			at, path = gates[addr].as(0), "/t/"+string(personal(0))+"/"+name
+		} else {
 			b.couch.admin.call("PUT", path+"?q=1", nil, nil)
 			b.couch.admit(path)
 		}
 		return b.timePouchDB(at, path, b.documents, kilobyte, "push", "pull")
 	}
-	results := interleave(b, b.rounds, []string{g.addr, b.couch.admin.addr, bare}, sync)
+	results := interleave(b, b.rounds, contenders, sync)
 
 	b.section("PouchDB: " + count(b.documents) + " documents of 1 KB")
 	for _, work := range []struct {
@@ -44,6 +52,9 @@ func (b *bench) pouchRow() {
 	} {
 		b.add(figure{work.name, "documents/s", pluck(results[0], work.rate), "direct", pluck(results[1], work.rate), atLeast(0.9)})
 		b.add(figure{work.name, "documents/s", pluck(results[0], work.rate), "bare ReverseProxy", pluck(results[2], work.rate), nil})
+		if b.earlier != "" {
+			b.add(figure{work.name, "documents/s", pluck(results[0], work.rate), earlierName, pluck(results[3], work.rate), atLeast(0.9)})
+		}
 	}
 }
 

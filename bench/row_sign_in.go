@@ -59,11 +59,12 @@ func (b *bench) signInRow() {
 		flags = append(flags, way.flags...)
 	}
 	g := b.emptyDeployment(onEmbedded).start(flags...)
-	written := map[ident.TenantID]bool{}
-	b.section(fmt.Sprintf("Signing in, on the embedded store: %d connections, %s users", connections, count(b.active)))
+	// Each password is hashed twice before it is used, which would take minutes for all active users.
+	users, written := max(b.active/5, connections), map[ident.TenantID]bool{}
+	b.section(fmt.Sprintf("Signing in, on the embedded store: %d connections, %s users", connections, count(users)))
 	results := b.race(pluck(signInWays, func(way signInWay) load {
 		l := load{name: way.name, addr: g.addr, server: g.process, connections: connections, marker: `"_rev"`}
-		for user := range b.active {
+		for user := range users {
 			client, tenant := way.signIn(g, user)
 			if !written[tenant] {
 				client.call("PUT", tenantPath(tenant)+"/doc", kilobyte, nil)
