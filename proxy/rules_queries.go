@@ -6,14 +6,11 @@ import (
 	"io"
 	"maps"
 	"net/http"
-	"net/url"
-	"strings"
 
 	"github.com/tidwall/gjson"
 
 	"couchgate/internal/protocol/apierr"
 	"couchgate/internal/rules"
-	"couchgate/internal/store/couch"
 	"couchgate/internal/store/leaves"
 )
 
@@ -64,25 +61,21 @@ func (g *gatedRequest) queryCopy(body *requestBody) (*http.Response, error) {
 			return nil, apierr.TooLarge("in an app with rules, the body of a read may have %d bytes", maxGatedQuery)
 		}
 		text, err := body.json.text()
-		if body.json, params = body.newSpool(), params.with(text); err == nil {
-			_, err = io.WriteString(body.json, rules.InCopy(text))
+		if params = params.with(text); err == nil && gjson.Valid(text) && gjson.Parse(text).IsObject() {
+			body.json = body.newSpool()
+			_, err = io.WriteString(body.json, g.gate.QueryForCopy(text))
 		}
 		if err != nil {
 			return nil, err
 		}
 	}
-	var pairs []string
-	for name, value := range couch.Parameters(g.r.URL.RawQuery) {
-		pairs = append(pairs, url.QueryEscape(name)+"="+url.QueryEscape(rules.InCopy(value)))
-	}
-	request := g.rewritten(g.subpath, strings.Join(pairs, "&"))
 	// A copy can be deleted at any moment, and is then made again.
 	for attempt := 1; ; attempt++ {
 		name, err := g.reader.QueryCopy(g.r.Context())
 		if err != nil {
 			return nil, err
 		}
-		resp, err := g.sendBody(request, g.newDatabase(g.db.databaseKey, name), body)
+		resp, err := g.sendBody(g.dbRequest, g.newDatabase(g.db.databaseKey, name), body)
 		if apierr.HasStatus(err, http.StatusServiceUnavailable) && attempt == 1 {
 			continue
 		} else if err != nil {
@@ -90,7 +83,7 @@ func (g *gatedRequest) queryCopy(body *requestBody) (*http.Response, error) {
 		}
 		resp.Header = maps.Clone(resp.Header)
 		resp.Header.Del("Etag")
-		resp.Body = &replacingBody{ReadCloser: resp.Body}
+		resp.Body = &replacingBody{ReadCloser: resp.Body, name: []byte(g.gate.AttachmentsInCopy())}
 		if opts := params.readOptions(); (opts.Attachments || opts.EncodingInfo) && resp.StatusCode == http.StatusOK {
 			return resp, g.addAttachments(resp, opts)
 		}
@@ -101,6 +94,8 @@ func (g *gatedRequest) queryCopy(body *requestBody) (*http.Response, error) {
 // replacingBody gives a copy's reply the word _attachments back.
 type replacingBody struct {
 	io.ReadCloser
+	// name is what the copy has in its place.
+	name []byte
 	// held is what has been read and not handed on. Its end may be the start of the word.
 	held []byte
 	err  error
@@ -110,11 +105,11 @@ type replacingBody struct {
 func (b *replacingBody) Unwrap() io.Reader { return b.ReadCloser }
 
 func (b *replacingBody) Read(p []byte) (int, error) {
-	const word = len(rules.AttachmentsInCopy)
+	word := len(b.name)
 	for b.err == nil && len(b.held) < word {
 		var n int
 		n, b.err = b.ReadCloser.Read(p)
-		b.held = bytes.ReplaceAll(append(b.held, p[:n]...), []byte(rules.AttachmentsInCopy), []byte("_attachments"))
+		b.held = bytes.ReplaceAll(append(b.held, p[:n]...), b.name, []byte("_attachments"))
 	}
 	ready := len(b.held)
 	if b.err == nil {

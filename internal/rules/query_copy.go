@@ -6,9 +6,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/http"
-	"regexp"
 	"slices"
-	"strings"
 	"time"
 
 	"couchgate/internal/store/couch"
@@ -20,25 +18,12 @@ import (
 // their changes as a device does. No device pulls from it, so it can be deleted at any time.
 
 const (
-	// AttachmentsInCopy takes the place of the word _attachments in a copy's documents, design documents and queries, and is changed
-	// back in replies. So the copy describes attachments without holding them. It is as long as the word, so lengths stay right.
-	AttachmentsInCopy = "cgAttachmnts"
 	// CopyIdleTime is how long a copy is kept after its last query.
 	CopyIdleTime = 24 * time.Hour
 	// maxCopiesPerUser bounds one user's copies of one database, since each of their subsets has its own.
 	maxCopiesPerUser = 3
 	copyPositionPath = "/_local/couchgate-position"
 )
-
-var attachmentsWord = regexp.MustCompile(`\b_attachments\b`)
-
-// InCopy is a document or a query as a copy has it. A longer word, such as has_attachments, stays.
-func InCopy(text string) string {
-	if !strings.Contains(text, "_attachments") {
-		return text
-	}
-	return attachmentsWord.ReplaceAllLiteralString(text, AttachmentsInCopy)
-}
 
 type copyPosition struct {
 	Seq  string    `json:"seq"`
@@ -128,9 +113,11 @@ func (r *Reader) writeToCopy(ctx context.Context, db transfer.Database, revision
 		if doc == "" {
 			continue
 		}
-		if doc = InCopy(doc); leaves.IsDesign(revisions[i].ID) {
+		if leaves.IsDesign(revisions[i].ID) {
 			// The source has validated the documents, and a function could refuse a tombstone.
-			doc = leaves.FieldsOf(doc).Renamed("validate_doc_update", "couchgate_validate_doc_update").JSON()
+			doc = leaves.FieldsOf(r.renameEverywhere(doc)).Renamed("validate_doc_update", "couchgate_validate_doc_update").JSON()
+		} else {
+			doc = r.renameInKeys(doc)
 		}
 		renamed = append(renamed, json.RawMessage(doc))
 	}

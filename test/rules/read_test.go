@@ -2,6 +2,7 @@ package rules_test
 
 import (
 	"net/url"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -74,6 +75,26 @@ func TestViewsAndValidationWorkUnderAReadRule(t *testing.T) {
 	assert.Equal(t, []string{"a"}, m.ann.Get(t, m.db+"/_refused").Pluck("rows", "id"))
 	assert.JSONEq(t, "{}", m.ann.Post(t, m.db+"/_revs_diff", doc{"a": []string{"2-a"}}).Text())
 	assert.Equal(t, 2, sum(m.ann))
+}
+
+func TestQueriesUnderAReadRuleTellTheWordAttachmentsInTextFromTheField(t *testing.T) {
+	t.Parallel()
+	m := startTeam(t, assignedWork, "--design-docs", folderWith(t, "jobs/app.json", `{"views": {
+		"titles": {"map": "function (doc) { emit(doc.title, Object.keys(doc._attachments || {})); }"}}}`))
+	titles := []string{"see _attachments", "see _b", `see "_attachments": here`, "see cgAttachmnts"}
+	for i, title := range titles {
+		m.put(t, m.boss, strconv.Itoa(i), doc{"assignee": "user_ann", "title": title, "_attachments": files(strconv.Itoa(i), "content")})
+	}
+	// The owner's queries go to the source, and Ann's to her copy.
+	for _, user := range []*harness.Client{m.boss, m.ann} {
+		rows := user.Get(t, m.db+"/_design/app/_view/titles").Want(200)
+		assert.Equal(t, titles, rows.Pluck("rows", "key"))
+		assert.Equal(t, []string{"0", "1", "2", "3"}, rows.Pluck("rows", "value.0"))
+		found := user.Post(t, m.db+"/_find", doc{
+			"selector": doc{"title": doc{"$regex": "e _att"}, "_attachments.0.length": 7}, "fields": []string{"title", "_attachments.0.length"},
+		}).Want(200)
+		assert.JSONEq(t, `[{"title": "see _attachments", "_attachments": {"0": {"length": 7}}}]`, found.At("docs").Text())
+	}
 }
 
 func TestAStandInIsTheRealRevisionToAPlainWriteAndNeverReachesTheSource(t *testing.T) {

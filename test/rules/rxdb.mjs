@@ -1,4 +1,4 @@
-// RxDB as ann, with the wrapper that docs/rules.md shows. The test makes the changes on the server.
+// RxDB as ann, with the wrapper that docs/merging.md shows. The test makes the changes on the server.
 import { isDeepStrictEqual } from 'node:util';
 import { createRxDatabase } from 'rxdb';
 import { replicateCouchDB } from 'rxdb/plugins/replication-couchdb';
