@@ -80,7 +80,7 @@ func (p *Proxy) describeDatabase(dr *dbRequest, name string) (json.RawMessage, e
 	if g, err := p.gated(dr, db); err != nil {
 		return nil, err
 	} else if g != nil && isRuled(dr.caller) {
-		if err := g.catchUp(); err != nil {
+		if err := g.findReader(true); err != nil {
 			return nil, err
 		}
 		return g.description()

@@ -98,7 +98,7 @@ func isRuled(caller *ident.Caller) bool { return caller.Key == nil && !caller.In
 
 func (g *gatedRequest) key() index.Key { return index.Key{User: g.caller.User, Subset: g.subset} }
 
-// gatedReads is all that a user can read through the gate. What is not here is refused.
+// gatedReads is what a user can read through the gate once it has caught up. What serve does not know is refused.
 var gatedReads = map[string]func(*gatedRequest) error{
 	"":                          (*gatedRequest).describe,
 	":doc":                      (*gatedRequest).readDocument,
@@ -108,8 +108,6 @@ var gatedReads = map[string]func(*gatedRequest) error{
 	"_all_docs":                 (*gatedRequest).listDocuments,
 	"_design_docs":              (*gatedRequest).listDocuments,
 	"_bulk_get":                 (*gatedRequest).bulkGet,
-	"_revs_diff":                (*gatedRequest).revsDiff,
-	"_missing_revs":             (*gatedRequest).revsDiff,
 	"_find":                     (*gatedRequest).query,
 	"_design/:name/_view/:view": (*gatedRequest).query,
 	"_design/:name/_info":       (*gatedRequest).query,
@@ -133,19 +131,25 @@ func (g *gatedRequest) serve() error {
 		return g.forward(g.dbRequest, g.db)
 	case g.grant.LocalID != "":
 		return g.serveLocal()
+	case route == "_revs_diff" || route == "_missing_revs":
+		return transfer.PublicError(g.revsDiff())
 	case gatedReads[route] == nil:
 		return apierr.Forbidden("this endpoint is not available in an app with rules")
 	}
-	if err := g.catchUp(); err != nil {
+	if err := g.findReader(true); err != nil {
 		return err
 	}
 	return transfer.PublicError(gatedReads[route](g))
 }
 
-// catchUp sets the reader.
-func (g *gatedRequest) catchUp() error {
+// findReader sets the reader. Unless it must be fresh, a round that ended a moment ago will do.
+func (g *gatedRequest) findReader(fresh bool) error {
+	find := g.gate.RecentReader
+	if fresh {
+		find = g.gate.Reader
+	}
 	return g.withSource(func() (err error) {
-		g.reader, err = g.gate.Reader(g.r.Context(), g.key(), sharedSource{g.db})
+		g.reader, err = find(g.r.Context(), g.key(), sharedSource{g.db})
 		return err
 	})
 }

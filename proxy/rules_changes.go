@@ -69,7 +69,7 @@ func (g *gatedRequest) newFeed(query feed.Query) (*gatedFeed, error) {
 	} else if limit := g.opts.Hub.MaxBody(); query.Waits() && int64(len(body)) > limit {
 		return nil, apierr.TooLarge("the body of a waiting change feed may have %d bytes (--max-json-size)", limit)
 	}
-	if err := g.catchUp(); err != nil {
+	if err := g.findReader(true); err != nil {
 		return nil, err
 	}
 	params := parametersOf(g.r)

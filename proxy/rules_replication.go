@@ -13,6 +13,7 @@ import (
 	"couchgate/acl"
 	"couchgate/internal/protocol/apierr"
 	"couchgate/internal/rules"
+	"couchgate/internal/store/couch"
 	"couchgate/internal/store/leaves"
 	"couchgate/internal/store/transfer"
 )
@@ -98,12 +99,16 @@ func (g *gatedRequest) revsDiff() error {
 		return err
 	}
 	var offered []transfer.Leaves
+	var ids []string
 	for _, field := range leaves.FieldsOf(body) {
 		doc := transfer.Leaves{ID: field.Name}
 		if json.Unmarshal([]byte(field.Value), &doc.Revs) != nil || slices.ContainsFunc(doc.Revs, func(rev string) bool { n, _ := leaves.Split(rev); return n == 0 }) {
 			return apierr.BadRequest("Invalid rev format")
 		}
-		offered = append(offered, doc)
+		offered, ids = append(offered, doc), append(ids, doc.ID)
+	}
+	if err := g.findReader(!g.gate.FollowsBatch(g.key(), rules.AskingWhatIsMissing, ids...)); err != nil {
+		return err
 	}
 	differences, err := g.reader.RevsDiff(g.r.Context(), offered, g.inForce)
 	if err != nil {
@@ -165,8 +170,8 @@ func (g *gatedRequest) serveLocal() error {
 			return err
 		}
 		fields := leaves.FieldsOf(string(text))
-		if !isOfPull(fields, tag) {
-			// A push asks only once where to begin, so the tag must not be a moment old.
+		if !isOfPull(fields, tag) && !g.gate.FollowsBatch(g.key(), rules.SavingCheckpoint) {
+			// A push asks only once where to begin, so the tag must not be a moment old. After a batch it only saves its place.
 			if tag, err = g.readerTag(true); err != nil {
 				return err
 			}
@@ -179,20 +184,11 @@ func (g *gatedRequest) serveLocal() error {
 	return g.respond(g.dbRequest, g.db, resp)
 }
 
-func (g *gatedRequest) readerTag(fresh bool) (tag string, err error) {
-	err = g.withSource(func() (err error) {
-		var reader *rules.Reader
-		if fresh {
-			reader, err = g.gate.Reader(g.r.Context(), g.key(), nil)
-		} else {
-			reader, err = g.gate.RecentReader(g.r.Context(), g.key())
-		}
-		if err == nil {
-			tag, err = reader.Tag()
-		}
-		return err
-	})
-	return tag, err
+func (g *gatedRequest) readerTag(fresh bool) (string, error) {
+	if err := g.findReader(fresh); err != nil {
+		return "", err
+	}
+	return g.reader.Tag()
 }
 
 // isOfPull reports whether a checkpoint holds one of the reader's own sequences, which become void by themselves.
@@ -206,7 +202,11 @@ func (g *gatedRequest) stampFor(checkpoint leaves.Fields, tag string) (string, e
 	if isOfPull(checkpoint, tag) {
 		return tag, nil
 	}
-	source := transfer.Database{Transport: g.db, Name: g.db.upstream}
+	// A crowd's reads go in batches, as their own do.
+	batched := sendFunc(func(req *http.Request) (*http.Response, error) {
+		return g.exchange(g.dbRequest, batchedCall{g.db, couch.AsMember, req}, new(requestBody))
+	})
+	source := transfer.Database{Transport: batched, Name: g.db.upstream}
 	text, err := source.Fetch(g.r.Context(), http.MethodGet, localPath(g.dbRequest), nil, leaves.ReplyLimit(1))
 	isNew := transfer.Status(err) == http.StatusNotFound
 	if err != nil && !isNew {

@@ -205,7 +205,7 @@ func (g *gatedRequest) pathToCopy(from edits.Target) (string, error) {
 	case g.grant.LocalID != "" && g.inForce.OwnLocals:
 		return ownLocalPath(g.caller.User, g.grant.LocalID), nil
 	case g.grant.LocalID == "":
-		if err := g.catchUp(); err != nil {
+		if err := g.findReader(true); err != nil {
 			return "", err
 		}
 		shown, err := g.reader.Show(from.ID)

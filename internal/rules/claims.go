@@ -96,11 +96,12 @@ func (d *draft) claimAll(w *Writer, proposals []*proposal, lasting time.Duration
 			held[c.ID] = c.Rev
 		}
 	}
+	stands := w.ahead == nil || d.App == nil && *w.ahead == w.footing(d.next)
 	for _, p := range proposals {
 		waiting := d.index.WaitingPush(w.key, p.ID)
 		// Two who store the very same revision do no harm.
 		rev, isHeld := held[p.ID]
-		p.claimed = (!isHeld || p.asPushed && rev == p.history.Rev()) && d.document(p.ID).HasRevs(p.leaves) && d.numbers.areFree(p.numbers) &&
+		p.claimed = stands && (!isHeld || p.asPushed && rev == p.history.Rev()) && d.document(p.ID).HasRevs(p.leaves) && d.numbers.areFree(p.numbers) &&
 			(!w.releasing || waiting != nil && waiting.Rev == p.Rev())
 		if !p.claimed {
 			continue

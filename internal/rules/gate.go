@@ -61,6 +61,8 @@ type Gate struct {
 		at        time.Time
 		tenantRev string
 	}
+	lastBatch lastBatch
+	lastRead  lastRead
 
 	// Only a round uses these.
 	position
@@ -93,10 +95,18 @@ func (g *Gate) describe(kind couch.UserDatabaseKind, user ident.UserID) couch.Us
 type round struct {
 	wishes []*wish
 	// reads is false while nobody needs to hear of writes that were made elsewhere.
-	reads bool
-	done  chan struct{}
-	err   error
+	reads   bool
+	callers int
+	done    chan struct{}
+	err     error
 }
+
+// After a round for crowdSize callers or more, more are probably coming. So the next
+// begins after crowdPause, which makes fewer rounds and leaves the processor to their requests.
+const (
+	crowdSize  = 16
+	crowdPause = 4 * time.Millisecond
+)
 
 // wish is something that a caller wants a round to store.
 type wish struct {
@@ -135,6 +145,7 @@ func (g *Gate) join(reads bool, w *wish) *round {
 	if g.next == nil {
 		g.next = &round{done: make(chan struct{})}
 	}
+	g.next.callers++
 	if g.next.reads = g.next.reads || reads; w != nil {
 		g.next.wishes = append(g.next.wishes, w)
 	}
@@ -166,6 +177,9 @@ func (g *Gate) runRounds() {
 		close(r.done)
 		if due {
 			g.releaseInBackground()
+		}
+		if r.callers >= crowdSize {
+			time.Sleep(crowdPause)
 		}
 	}
 }

@@ -14,10 +14,12 @@ import (
 	"time"
 
 	"github.com/klauspost/compress/s2"
+	"github.com/tidwall/gjson"
 
 	"couchgate/internal/registry/records"
 	"couchgate/internal/rules/index"
 	"couchgate/internal/store/couch"
+	"couchgate/internal/store/leaves"
 	"couchgate/internal/store/transfer"
 )
 
@@ -102,11 +104,20 @@ func isMissing(err error) bool { return transfer.Status(err) == http.StatusNotFo
 
 func randomID() string { return strings.ToLower(rand.Text()[:8]) }
 
-// readHead returns the zero value if there is no journal yet.
-func (j *journal) readHead(ctx context.Context) (h head, err error) {
-	if err = j.db.Call(ctx, http.MethodGet, "/"+headID+"?conflicts=true", nil, &h); isMissing(err) {
+// readHead returns the zero value if there is no journal yet. It spares decoding the head that is known.
+func (j *journal) readHead(ctx context.Context, known head) (h head, err error) {
+	text, err := untilAnswered(ctx, func(ctx context.Context) (string, error) {
+		return j.db.Fetch(ctx, http.MethodGet, "/"+headID+"?conflicts=true", nil, leaves.ReplyLimit(1))
+	})
+	switch {
+	case isMissing(err):
 		return head{}, nil
-	} else if err == nil && h.Format > journalFormat {
+	case err != nil:
+		return head{}, err
+	case gjson.Get(text, "_rev").Str == known.Rev && len(known.Conflicts) == 0 && !gjson.Get(text, "_conflicts").Exists():
+		return known, nil
+	}
+	if err = json.Unmarshal([]byte(text), &h); err == nil && h.Format > journalFormat {
 		err = fmt.Errorf("%s has format %d, and this couchgate knows only %d; upgrade it", j.db.Name, h.Format, journalFormat)
 	}
 	return h, err

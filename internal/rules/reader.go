@@ -33,9 +33,11 @@ func (g *Gate) Reader(ctx context.Context, key index.Key, transport http.RoundTr
 	return g.reader(ctx, key, transport, true)
 }
 
+// moment is how long ago a recent round may have been.
+const moment = 2 * time.Second
+
 // RecentReader is Reader, but does not catch up if that was done a moment ago and the tenant has not changed since.
-func (g *Gate) RecentReader(ctx context.Context, key index.Key) (*Reader, error) {
-	const moment = 2 * time.Second
+func (g *Gate) RecentReader(ctx context.Context, key index.Key, transport http.RoundTripper) (*Reader, error) {
 	tenant, err := g.opts.Registry.Tenant(ctx, g.Tenant)
 	if err != nil {
 		return nil, err
@@ -43,7 +45,7 @@ func (g *Gate) RecentReader(ctx context.Context, key index.Key) (*Reader, error)
 	g.state.Lock()
 	isRecent := tenant != nil && tenant.StoreRev == g.recent.tenantRev && time.Since(g.recent.at) < moment
 	g.state.Unlock()
-	return g.reader(ctx, key, nil, !isRecent)
+	return g.reader(ctx, key, transport, !isRecent)
 }
 
 func (g *Gate) reader(ctx context.Context, key index.Key, transport http.RoundTripper, catchUp bool) (*Reader, error) {

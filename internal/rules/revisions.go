@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
+	"strings"
 
 	"github.com/tidwall/gjson"
 
@@ -28,15 +29,23 @@ type revisionRef struct {
 }
 
 // fetch returns the revisions in their order, with "" for one whose content is gone. After transfer.ErrTooLong, fewer must be asked for.
-func fetch(ctx context.Context, db transfer.Database, asked []revisionRef, query string) ([]string, error) {
+func (g *Gate) fetch(ctx context.Context, db transfer.Database, asked []revisionRef, query string) (docs []string, err error) {
 	if len(asked) == 0 {
 		return nil, nil
 	}
-	reply, err := db.Fetch(ctx, http.MethodPost, "/_bulk_get?"+query, map[string]any{"docs": asked}, leaves.ReplyLimit(len(asked)))
+	read := func(ctx context.Context) (string, error) {
+		return db.Fetch(ctx, http.MethodPost, "/_bulk_get?"+query, map[string]any{"docs": asked}, leaves.ReplyLimit(len(asked)))
+	}
+	var reply string
+	if g.clustered.Load() {
+		reply, err = untilAnswered(ctx, read)
+	} else {
+		reply, err = read(ctx)
+	}
 	if err != nil {
 		return nil, err
 	}
-	docs := make([]string, 0, len(asked))
+	docs = make([]string, 0, len(asked))
 	gjson.Get(reply, "results").ForEach(func(_, result gjson.Result) bool {
 		doc := result.Get("docs.0.ok")
 		// Taking a failure for a missing revision would let an update pass as a creation.
@@ -105,11 +114,11 @@ func (r *Reader) Render(ctx context.Context, wanted []Revision, opts ReadOptions
 			}
 		}
 	}
-	docs, err := fetch(ctx, r.source, asked, opts.query())
+	docs, err := r.fetchForCrowd(ctx, asked, opts)
 	if err != nil {
 		return nil, err
 	}
-	ancestries, err := fetch(ctx, r.source, traced, "revs=true")
+	ancestries, err := r.fetch(ctx, r.source, traced, "revs=true")
 	if err != nil {
 		return nil, err
 	}
@@ -137,6 +146,34 @@ func (r *Reader) Render(ctx context.Context, wanted []Revision, opts ReadOptions
 		rendered[i] = v.madeUp(doc, known, opts)
 	}
 	return rendered, nil
+}
+
+// lastRead is the revision that was last read alone, as of one head of the journal.
+type lastRead struct {
+	headRev, id, rev string
+	opts             ReadOptions
+	doc              string
+}
+
+// fetchForCrowd is fetch, but keeps one small revision, since after a write every device asks for the same.
+func (r *Reader) fetchForCrowd(ctx context.Context, asked []revisionRef, opts ReadOptions) ([]string, error) {
+	const largest = 16 << 10
+	if len(asked) != 1 || asked[0].AttsSince != nil {
+		return r.fetch(ctx, r.source, asked, opts.query())
+	}
+	r.state.Lock()
+	last, read := r.lastRead, lastRead{r.head.Rev, asked[0].ID, asked[0].Rev, opts, r.lastRead.doc}
+	r.state.Unlock()
+	if read == last {
+		return []string{last.doc}, nil
+	}
+	docs, err := r.fetch(ctx, r.source, asked, opts.query())
+	if err == nil && docs[0] != "" && len(docs[0]) <= largest {
+		r.state.Lock()
+		defer r.state.Unlock()
+		r.lastRead = lastRead{read.headRev, strings.Clone(read.id), strings.Clone(read.rev), opts, docs[0]}
+	}
+	return docs, err
 }
 
 // tracedLeaves lists the source's leaves in whose histories a bare tombstone may find its ancestors.
@@ -220,7 +257,7 @@ func (r *Reader) Find(ctx context.Context, shown index.Shown, rev string, latest
 	case !isReal || isMadeUp:
 		return nil, nil
 	}
-	docs, err := fetch(ctx, r.source, []revisionRef{{ID: shown.ID, Rev: rev}}, "")
+	docs, err := r.fetch(ctx, r.source, []revisionRef{{ID: shown.ID, Rev: rev}}, "")
 	if err != nil {
 		return nil, err
 	}
@@ -257,7 +294,7 @@ func (r *Reader) RevsInfo(ctx context.Context, v Revision) (infos []map[string]s
 		earlier = append(earlier, revisionRef{ID: v.ID, Rev: rev})
 	}
 	err = leaves.InHalves(earlier, func(some []revisionRef) error {
-		docs, err := fetch(ctx, r.source, some, "")
+		docs, err := r.fetch(ctx, r.source, some, "")
 		for i, doc := range docs {
 			infos = append(infos, map[string]string{"rev": some[i].Rev, "status": r.statusOf(v.ID, doc)})
 		}

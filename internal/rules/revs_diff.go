@@ -30,6 +30,7 @@ func (r *Reader) RevsDiff(ctx context.Context, offered []transfer.Leaves, inForc
 	if err != nil {
 		return nil, err
 	}
+	var replaced []revisionRef
 	for i, doc := range offered {
 		isTombstone := func(rev string) bool { return r.signer.IsTombstone(doc.ID, rev) }
 		others := slices.DeleteFunc(slices.Clone(doc.Revs), isTombstone)
@@ -55,7 +56,11 @@ func (r *Reader) RevsDiff(ctx context.Context, offered []transfer.Leaves, inForc
 		}
 		slices.SortFunc(difference.PossibleAncestors, leaves.Compare)
 		differences = append(differences, difference)
+		if len(shown[i].Visible) > 0 {
+			replaced = append(replaced, revisionRef{ID: shown[i].Source.ID, Rev: shown[i].Visible[0].Rev})
+		}
 	}
+	r.readAhead(replaced)
 	return differences, nil
 }
 

@@ -118,13 +118,17 @@ func (g *Gate) readBoth(ctx context.Context) (first *sourcePage, err error) {
 	if loaded != nil && since != "" {
 		app = loaded.App()
 		withBodies := g.wantsBodies(app)
-		reading.Go(func() error {
-			first, _ = g.readPage(ctx, since, app, withBodies) // Reading it again gives the error.
-			return nil
+		reading.Go(func() (err error) {
+			first, err = g.readPage(ctx, since, app, withBodies)
+			return err
 		})
 	}
 	err = g.follow(ctx)
-	if _ = reading.Wait(); err != nil || g.index != loaded || g.readTo != since || g.index.App() != app {
+	// Reading the page again gives any other error.
+	if errors.Is(reading.Wait(), errFrozenReplica) && g.readTo == since {
+		g.readTo = ""
+	}
+	if err != nil || g.index != loaded || g.readTo != since || g.index.App() != app {
 		return nil, err
 	}
 	return first, nil
@@ -132,7 +136,11 @@ func (g *Gate) readBoth(ctx context.Context) (first *sourcePage, err error) {
 
 // follow applies what other instances have committed.
 func (g *Gate) follow(ctx context.Context) error {
-	stored, err := g.journal.readHead(ctx)
+	var known head
+	if g.unsaved == nil {
+		known = g.head // Otherwise it has more than the journal's head with its revision.
+	}
+	stored, err := g.journal.readHead(ctx, known)
 	if err != nil || g.index != nil && stored.Rev == g.head.Rev && len(stored.Conflicts) == 0 {
 		return err
 	}
@@ -153,7 +161,7 @@ func (g *Gate) follow(ctx context.Context) error {
 		return nil
 	})
 	if errors.Is(err, errNoSegment) {
-		if now, err := g.journal.readHead(ctx); err != nil || now.Rev != stored.Rev {
+		if now, err := g.journal.readHead(ctx, stored); err != nil || now.Rev != stored.Rev {
 			return errors.Join(err, errOvertaken)
 		}
 		g.opts.Logger.WarnContext(ctx, "the index of a database is damaged, and is made again", "tenant", g.Tenant, "database", g.App)

@@ -79,6 +79,7 @@ type Service struct {
 	// plainDigests maps the digest of an attachment that the store has compressed to that of its content.
 	plainDigests *cache.Cache[string, string]
 	javascript   *javascript.Pool
+	readsAhead   readsAhead
 
 	mu        sync.Mutex
 	gates     map[Database]*Gate
@@ -92,6 +93,7 @@ func New(opts Options) *Service {
 		heavy: semaphore.NewWeighted(int64(max(1, runtime.GOMAXPROCS(0)/2))), inTurn: limit.NewKeyedSemaphore[string](1, maxQueued),
 		plainDigests: cache.New[string, string](100_000), javascript: javascript.NewPool(opts.Logger),
 	}
+	s.readsAhead.reads = map[pusher]*readAhead{}
 	s.lifetime, s.stop = context.WithCancel(context.Background())
 	return s
 }

@@ -61,7 +61,7 @@ func (g *Gate) readPage(ctx context.Context, since string, app *eval.App, withBo
 	for rows := pageRows; ; rows = max(rows/8, 1) {
 		// CouchDB spends much of its time on the sequence of each row, unless it may leave most out.
 		query := fmt.Sprintf("/_changes?style=all_docs&limit=%d&seq_interval=%[1]d&include_docs=%t&since=%s", rows, withBodies, url.QueryEscape(cmp.Or(since, "0")))
-		reply, err := g.source.Fetch(ctx, http.MethodGet, query, nil, leaves.ReplyLimit(rows))
+		reply, err := g.fetchChanges(ctx, since, query, leaves.ReplyLimit(rows))
 		if errors.Is(err, transfer.ErrTooLong) && rows > 1 {
 			continue
 		} else if err != nil {
@@ -142,7 +142,7 @@ func (d *draft) gatherDocuments(first *sourcePage) error {
 	whole := restored || d.readTo == "" || d.inForce.App.Projection() != d.index.App().Projection()
 	if !whole {
 		skipped, err := d.readChanges(d.readTo, first, nil)
-		whole = errors.Is(err, errLostRevisions) || transfer.Status(err) == http.StatusBadRequest
+		whole = errors.Is(err, errLostRevisions) || errors.Is(err, errFrozenReplica) || transfer.Status(err) == http.StatusBadRequest
 		if err != nil && !whole {
 			return err
 		}
@@ -336,7 +336,7 @@ func (d *draft) readUnknown(rows []sourceRow) error {
 			for i, at := range places {
 				asked[i] = revisionRef{ID: rows[at.row].id, Rev: rows[at.row].leaves[at.leaf].Rev}
 			}
-			docs, err := fetch(d.ctx, d.source, asked, "")
+			docs, err := d.fetch(d.ctx, d.source, asked, "")
 			for i, doc := range docs {
 				if doc == "" {
 					// It was replaced and compacted meanwhile, or this replica lacks it. The position must not move past it.

@@ -29,7 +29,7 @@ type version struct {
 
 // readVersions returns revisions in their order. One whose content is gone has no history.
 func (g *Gate) readVersions(ctx context.Context, asked []revisionRef) ([]version, error) {
-	docs, err := fetch(ctx, g.source, asked, "revs=true&att_encoding_info=true")
+	docs, err := g.fetch(ctx, g.source, asked, "revs=true&att_encoding_info=true")
 	if err != nil {
 		return nil, err
 	}
@@ -68,18 +68,20 @@ func (g *Gate) plainDigest(ctx context.Context, of revisionRef, f edits.File) (s
 // readCurrent fills in the leaves that lookUp has named.
 func (w *Writer) readCurrent(ctx context.Context, some []*proposal) error {
 	var asked []revisionRef
-	places := map[[2]string]int{}
+	found := map[[2]string]version{}
+	maps.Copy(found, w.readsAhead.take(pusher{w.Database, w.key}))
 	for _, p := range some {
 		for _, v := range p.current {
-			if _, listed := places[[2]string{p.ID, v.history.Rev()}]; !listed {
-				places[[2]string{p.ID, v.history.Rev()}], asked = len(asked), append(asked, revisionRef{ID: p.ID, Rev: v.history.Rev()})
+			if _, listed := found[[2]string{p.ID, v.history.Rev()}]; !listed {
+				found[[2]string{p.ID, v.history.Rev()}], asked = version{}, append(asked, revisionRef{ID: p.ID, Rev: v.history.Rev()})
 			}
 		}
 	}
-	var versions []version
 	read := func(asked []revisionRef) error {
-		more, err := w.readVersions(ctx, asked)
-		versions = append(versions, more...)
+		versions, err := w.readVersions(ctx, asked)
+		for i, v := range versions {
+			found[[2]string{asked[i].ID, asked[i].Rev}] = v
+		}
 		return err
 	}
 	// A single edit cannot be judged in parts.
@@ -92,7 +94,7 @@ func (w *Writer) readCurrent(ctx context.Context, some []*proposal) error {
 	}
 	for _, p := range some {
 		for i, v := range p.current {
-			if p.current[i] = versions[places[[2]string{p.ID, v.history.Rev()}]]; p.current[i].history == nil {
+			if p.current[i] = found[[2]string{p.ID, v.history.Rev()}]; p.current[i].history == nil {
 				w.Doubt()
 				return errors.New("a revision that the index lists has left the source")
 			}
@@ -153,44 +155,44 @@ func (w *Writer) readLastLive(ctx context.Context, some []*proposal) error {
 	return err
 }
 
-// readNewestStored returns the first version of each ancestry, from the history or else from the source, which has it until it is compacted.
+// readNewestStored returns the first version of each ancestry: from the source, which has it until it is compacted, or else from the history.
 // A device pushes only the last of several edits. For one of the others it returns the version that they replaced.
 func (w *Writer) readNewestStored(ctx context.Context, wanted map[*proposal]leaves.History) (map[*proposal]history.Version, error) {
-	var names, older [][2]string
-	for p, revs := range wanted {
-		names = append(names, [2]string{p.ID, revs[0]})
-	}
-	kept, err := w.history.Find(ctx, names)
-	if err != nil {
-		return nil, err
-	}
 	var asked []revisionRef
-	for _, name := range names {
-		if kept[name].Doc == nil {
-			asked = append(asked, revisionRef{ID: name[0], Rev: name[1]})
+	for p, revs := range wanted {
+		// The source has no push that was merged, and on a cluster would wait for every replica to say so.
+		if revs[0] != p.baseRev || p.ancestryOf(revs[0]) != nil {
+			asked = append(asked, revisionRef{ID: p.ID, Rev: revs[0]})
 		}
 	}
 	versions, err := w.readVersions(ctx, asked)
 	if err != nil {
 		return nil, err
 	}
+	kept := map[[2]string]history.Version{}
 	for i, v := range versions {
 		if v.history != nil {
 			kept[[2]string{asked[i].ID, asked[i].Rev}] = history.Version{Doc: json.RawMessage(v.content), Deleted: v.deleted}
 		}
 	}
-	for p, revs := range wanted {
-		if _, has := kept[[2]string{p.ID, revs[0]}]; !has {
-			for _, rev := range revs[1:min(len(revs), nearestAncestors)] {
-				older = append(older, [2]string{p.ID, rev})
+	lacking := func(from, to int) (names [][2]string) {
+		for p, revs := range wanted {
+			if _, has := kept[[2]string{p.ID, revs[0]}]; !has {
+				for _, rev := range revs[from:min(len(revs), to)] {
+					names = append(names, [2]string{p.ID, rev})
+				}
 			}
 		}
+		return names
 	}
-	err = leaves.InHalves(older, func(names [][2]string) error {
+	find := func(names [][2]string) error {
 		more, err := w.history.Find(ctx, names)
 		maps.Copy(kept, more)
 		return err
-	})
+	}
+	if err = find(lacking(0, 1)); err == nil {
+		err = leaves.InHalves(lacking(1, nearestAncestors), find)
+	}
 	found := map[*proposal]history.Version{}
 	for p, revs := range wanted {
 		for _, rev := range slices.Backward(revs[:min(len(revs), nearestAncestors)]) {

@@ -60,6 +60,8 @@ type Writer struct {
 	settled []*proposal
 	// confirmed says that the registry has been read past its cache, which a refusal needs.
 	confirmed bool
+	// ahead is set if the pass has not waited for a round. See next_batch.go.
+	ahead *footing
 }
 
 // Writer returns a user's writer, for their own reader or a subset. Without send, it writes straight to the store.
@@ -115,7 +117,9 @@ func (w *Writer) Write(ctx context.Context, all []*edits.Edit) error {
 // writeOrdinary takes the edits through as many passes as they need. A pass writes each document at most once.
 func (w *Writer) writeOrdinary(ctx context.Context, open []*proposal) error {
 	stalledSince := time.Now()
+	defer func() { w.ahead = nil }()
 	for most := len(open); len(open) > 0; {
+		w.ahead = w.mayGoAhead(open)
 		if err := w.refresh(ctx); err != nil {
 			return err
 		}
@@ -146,11 +150,14 @@ func (w *Writer) writeOrdinary(ctx context.Context, open []*proposal) error {
 	return nil
 }
 
-// refresh catches up, and takes the rights and the rules as they are now.
+// refresh catches up, unless the pass may go ahead, and takes the rights and the rules as they are now.
 func (w *Writer) refresh(ctx context.Context) (err error) {
-	if w.ruled {
+	switch {
+	case w.ahead != nil:
+		w.reader, err = w.RecentReader(ctx, w.key, nil)
+	case w.ruled:
 		w.reader, err = w.Reader(ctx, w.key, nil)
-	} else {
+	default:
 		err = w.CatchUp(ctx)
 	}
 	if err != nil {
@@ -182,7 +189,10 @@ func (w *Writer) pass(ctx context.Context, some []*proposal) (again []*proposal,
 		p.Refusal = nil
 	}
 	defer w.returnNumbers(some)
-	if err := w.decide(ctx, some); err != nil {
+	err = w.decide(ctx, some)
+	if w.ahead != nil && (err != nil || slices.ContainsFunc(some, func(p *proposal) bool { return !p.standsAlone() })) {
+		return slices.Clone(some), nil
+	} else if err != nil {
 		return nil, err
 	}
 	stored, err := w.storeAll(ctx, slices.DeleteFunc(slices.Clone(some), func(p *proposal) bool { return p.outcome != toStore }))
@@ -246,10 +256,10 @@ func (w *Writer) storeAll(ctx context.Context, allowed []*proposal) (stored int,
 	ctx = context.WithoutCancel(ctx)
 	var keeping errgroup.Group
 	keeping.Go(func() error { return w.history.Keep(ctx, w.versionsToKeep(allowed)) })
-	err = w.store(ctx, func(d *draft) error {
+	err = w.await(ctx, w.ahead != nil, &wish{mustLast: true, add: func(d *draft) error {
 		d.claimAll(w, allowed, claimTime+time.Duration(size/claimBytesPerSecond)*time.Second)
 		return nil
-	})
+	}})
 	keepErr := keeping.Wait()
 	if err != nil {
 		return 0, err
@@ -279,7 +289,9 @@ func (w *Writer) storeAll(ctx context.Context, allowed []*proposal) (stored int,
 		}
 	}
 	w.dropClaims(ctx, unwritten)
-	w.awaitReplicas(ctx, claimed)
+	if w.awaitReplicas(ctx, claimed); len(claimed) >= batchSize {
+		w.expectNextBatch()
+	}
 	return len(claimed) - len(unwritten), nil
 }
 

@@ -178,6 +178,7 @@ async function probe(device) {
   await device.remote.allDocs({ include_docs: true });
   await device.remote.get(id, { open_revs: 'all' }).catch(ifMissing);
   await device.remote.getAttachment(id, 'file.txt').catch(ifMissing);
+  if (input.pauses) return; // Mango would need a new database.
   await device.remote.fetch('_find', { method: 'POST', body: '{"selector":{},"limit":1000}', headers: new Map([['content-type', 'application/json']]) });
 }
 
@@ -205,6 +206,14 @@ const endSubset = (device) => whileAway([device], async () => {
   await call('DELETE', device.url, { token: input.tokens[device.user], want: [200, 204] });
   await call('GET', device.url.replace(input.urls[0], input.urls[1]), { token: input.tokens[device.user], want: 410 });
 });
+
+/** CouchDB makes no database while a node hangs, so each user is first refused once, and the history is begun. */
+async function pauseNode() {
+  const body = { docs: [{ _id: 'refused', _rev: '1-a', forbidden: true }], new_edits: false };
+  for (const user of users) await call('POST', `${input.urls[0]}${path}/_bulk_docs`, { token: input.tokens[user], body, want: 201 });
+  await writeAsBoss(boss.remote, await writeAsBoss(boss.remote, { _id: newChain()[0] }));
+  await ask({ pause: true });
+}
 
 async function setRules(rules) {
   counts.rules++;
@@ -339,10 +348,11 @@ await checkWhenQuiet();
 // Each set of rules has its turn, and then they come at random.
 const stepsPerRound = 20;
 for (let round = 0; round * stepsPerRound < input.steps; round++) {
-  const rules = ruleSets[round] ?? pick(ruleSets);
+  const rules = ruleSets[input.firstRules + round] ?? pick(ruleSets);
   for (let n = 0; n < stepsPerRound; n++) {
     if (n === (round === 0 ? 0 : 5)) await setRules(rules);
     if (n === 0 && round === 0) await whileAway(subsets, () => devices.push(...subsets));
+    if (n === 2 && round === 0 && input.pauses) await pauseNode();
     if (n === 2 && round % 2 === 1) await removeAndAddAgain(members[(round >> 1) % members.length]);
     if (n === 8) await endSubset(pick(subsets));
     if (n === 10 && rules.relations) await pushChildrenFirst();

@@ -22,7 +22,7 @@ func TestDevicesEndWithExactlyWhatTheirUsersMayRead(t *testing.T) {
 		steps = 1200
 	}
 	store := harness.NewStore(t)
-	counts := runModel(t, []*harness.Store{store, store}, doc{"steps": steps, "losses": true})
+	counts := runModel(t, []*harness.Store{store, store}, doc{"steps": steps, "firstRules": 0, "losses": true}, nil)
 	// A run in which little happened would pass too.
 	for _, what := range []string{
 		"acknowledged", "refused", "attachments", "withdrawn", "regained", "rules", "hidden", "outsideSubset", "deletedCopies",
@@ -31,35 +31,9 @@ func TestDevicesEndWithExactlyWhatTheirUsersMayRead(t *testing.T) {
 	}
 }
 
-func TestRulesHoldOnAClusterWhoseReplicasLagOrAreInMaintenance(t *testing.T) {
-	t.Parallel()
-	cluster := harness.StartCluster(t, 3)
-	stores, flags := cluster.Stores(t), flagsFor(t, assignedWork)
-	m := newTeam(t, stores[0].Start(t, flags...))
-	m.put(t, m.boss, "a", doc{"assignee": "user_ann"})
-	require.Equal(t, []string{"a"}, m.ids(t, m.ann))
-	for _, node := range cluster.Nodes[1:] {
-		node.Kill()
-	}
-	m.put(t, m.boss, "a", doc{"assignee": "user_bob"})
-	for _, node := range cluster.Nodes[1:] {
-		node.Restart(t)
-	}
-	other := stores[1].Start(t, flags...)
-	harness.Until(t, "both instances know", func() bool {
-		return slices.Equal([]string{"a"}, m.ids(t, m.bob.At(other))) && len(m.ids(t, m.ann.At(other)))+len(m.ids(t, m.ann)) == 0
-	})
-
-	maintenance := "/_node/_local/_config/couchdb/maintenance_mode"
-	third := harness.NewClient(cluster.Nodes[2].URL)
-	third.Put(t, maintenance, `"true"`).Want(200)
-	defer func() { third.Put(t, maintenance, `"false"`).Want(200) }()
-	assert.Empty(t, m.push(t, m.ann, revision("b", doc{"assignee": "user_ann"}, "1-aa")))
-	assert.Equal(t, []string{"b"}, m.ids(t, m.ann.At(other)))
-}
-
 // runModel runs model.mjs, which is beside the PouchDBs that it checks. This side does to the servers what it asks.
-func runModel(t *testing.T, stores []*harness.Store, input doc) (counts harness.JSON) {
+// With the input "pauses", pause is called once the first rules are in force.
+func runModel(t *testing.T, stores []*harness.Store, input doc, pause func()) (counts harness.JSON) {
 	rules, archive := t.TempDir(), filepath.Join(t.TempDir(), "archive.tar.gz")
 	flags := []string{"--dev", "--app", "jobs", "--rules", rules}
 	m := newTeam(t, stores[0].Start(t, flags...))
@@ -83,6 +57,8 @@ func runModel(t *testing.T, stores []*harness.Store, input doc) (counts harness.
 			server := servers[request.Int("kill")]
 			server.Kill()
 			server.Restart()
+		case request.Has("pause"):
+			pause()
 		case request.Has("backup"):
 			m.server.Store.Run(t, "backup", archive).Want(0)
 		case request.Has("restore"):

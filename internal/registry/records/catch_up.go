@@ -2,6 +2,7 @@ package records
 
 import (
 	"context"
+	"errors"
 	"time"
 )
 
@@ -37,10 +38,12 @@ func (d *DB) readToEnd(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	last := d.caughtUp.Load()
+	last, from := d.caughtUp.Load(), at
 	for more := seq == "" || last == nil || last.seq != seq; more; {
 		next, full, err := d.poll(ctx, *at, "normal")
-		if err != nil {
+		if errors.Is(err, context.DeadlineExceeded) && d.since.Load() != from {
+			return nil // The replica of that position hangs. The feed has left it too, so the next read goes to another.
+		} else if err != nil {
 			return err
 		}
 		at, more = &next, full

@@ -33,8 +33,9 @@ const (
 	everyRecord = "all"
 	// flagLifetime is how long the flag of an instance that has died holds others up.
 	flagLifetime = 10 * time.Second
-	// slowReplicaWait is how long a flag waits for a replica that is connected but does not answer.
-	slowReplicaWait = 2 * time.Second
+	// slowReplicaWait is how long a flag waits for a replica that is connected but does not answer,
+	// and frozenReplicaWait how long the following ones do, until one has reached all replicas again.
+	slowReplicaWait, frozenReplicaWait = 2 * time.Second, 100 * time.Millisecond
 	// localRev is the revision that CouchDB gives a new _local document.
 	localRev = "0-1"
 )
@@ -45,6 +46,8 @@ type Locker struct {
 	log   *slog.Logger
 	// replicas is how many copies of the database the store keeps, or 0 until that is known.
 	replicas atomic.Int64
+	// frozen says that a replica did not take the last flag in time.
+	frozen atomic.Bool
 }
 
 // NewLocker keeps its flags in the database itself, which must exist before the first write.
@@ -151,10 +154,15 @@ func (l *clusterLock) acquire(waiting, ctx context.Context) error {
 func (l *clusterLock) storeFlag(ctx context.Context) error {
 	l.storedAt = time.Now()
 	l.flag = fmt.Sprintf("%s%d:%s:%s", flagPrefix, l.storedAt.UnixMilli(), l.scope, NewID())
-	brief, cancel := context.WithTimeout(ctx, slowReplicaWait)
+	wait := slowReplicaWait
+	if l.db.frozen.Load() {
+		wait = frozenReplicaWait
+	}
+	brief, cancel := context.WithTimeout(ctx, wait)
 	defer cancel()
 	_, err := l.db.store.Put(brief, l.flag, struct{}{}, kivik.Param("w", l.replicas))
-	if err != nil && brief.Err() != nil {
+	timedOut := err != nil && brief.Err() != nil
+	if l.db.frozen.Store(timedOut); timedOut {
 		// A quorum will do then. The replica that does not answer will not be the one to list the flags either.
 		_, err = l.db.store.Put(ctx, l.flag, struct{}{})
 	}

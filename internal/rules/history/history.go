@@ -12,6 +12,7 @@ import (
 	"io"
 	"net/http"
 	"slices"
+	"strings"
 
 	"couchgate/internal/rules/index"
 	"couchgate/internal/store/couch"
@@ -70,7 +71,11 @@ func Of(store *couch.Store, description couch.UserDatabase, transport http.Round
 }
 
 // prefixOf begins the ids of a document's records. Those of its versions follow in the order of their generations.
-func prefixOf(id string) string { return fmt.Sprintf("%.16x-", sha256.Sum256([]byte(id))) }
+// Documents keep about the order that they have in the source, because CouchDB writes neighbours far faster than scattered ids.
+func prefixOf(id string) string {
+	start := strings.Map(func(r rune) rune { return min(max(r, '#'), '~') }, id[:min(len(id), 32)])
+	return fmt.Sprintf("d%s!%.12x-", start, sha256.Sum256([]byte(id)))
+}
 
 func versionID(id, rev string) string {
 	generation, _ := leaves.Split(rev)

@@ -17,6 +17,8 @@ type Field struct{ Name, Value string }
 // FieldsOf takes a valid JSON object apart. Of two members with one name the last counts, as in CouchDB.
 func FieldsOf(object string) (fields Fields) {
 	at := map[string]int{}
+	const usual = 8
+	fields = make(Fields, 0, usual)
 	gjson.Parse(object).ForEach(func(name, value gjson.Result) bool {
 		if i, repeated := at[name.Str]; repeated {
 			fields[i].Value = value.Raw
@@ -63,7 +65,11 @@ func (f Fields) Renamed(from, to string) Fields {
 
 // AppendJSON appends the object to out.
 func (f Fields) AppendJSON(out []byte) []byte {
-	out = append(out, '{')
+	size := len("{}")
+	for _, field := range f {
+		size += len(field.Name) + len(field.Value) + len(`"":,`)
+	}
+	out = append(slices.Grow(out, size), '{')
 	for i, field := range f {
 		if i > 0 {
 			out = append(out, ',')

@@ -2,7 +2,7 @@
 package leaves
 
 import (
-	"encoding/json"
+	"strconv"
 	"strings"
 
 	"github.com/tidwall/gjson"
@@ -28,11 +28,11 @@ func (h History) Child(rev string) History { return append(History{rev}, h...) }
 func (h History) JSON() string {
 	hashes := make([]string, len(h))
 	for i, rev := range h {
-		_, hashes[i] = Split(rev)
+		_, hash := Split(rev)
+		hashes[i] = Quote(hash)
 	}
 	start, _ := Split(h.Rev())
-	encoded, _ := json.Marshal(map[string]any{"start": start, "ids": hashes}) // Numbers and strings always encode.
-	return string(encoded)
+	return `{"ids":[` + strings.Join(hashes, ",") + `],"start":` + strconv.FormatInt(start, 10) + "}"
 }
 
 // HistoryOf reads a document's _revisions. It is empty if they are missing or malformed.
