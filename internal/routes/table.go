@@ -2,16 +2,16 @@
 // call it, and the name of its handler. Nothing is served that is not listed here.
 //
 // To add a route, add a row, and give the handler to [Mount] under that name in the
-// package that the section names. A row without a handler, or a handler without
+// file that the section names. A row without a handler, or a handler without
 // a row, stops the server's start.
 package routes
 
-// Health answers from the moment that the port opens, before the store is ready.
+// Health answers from the moment that the port opens, before the store is ready. It is mounted in internal/server/root_handler.go.
 var Health = []Route{
 	{"GET HEAD", "/health", Public, "health"},
 }
 
-// Server is handled in internal/server.
+// Server is mounted in internal/server/routes.go.
 var Server = []Route{
 	{"GET HEAD", "/_up", Public, "storeIsUp"},
 	{"GET HEAD", "/.well-known/jwks.json", Public, "publicKeys"},
@@ -47,7 +47,7 @@ var Client = []Route{
 }
 
 // VirtualDatabase is the part of CouchDB's API that the package virtual serves
-// twice: below /__users and below /__tenants.
+// twice: below /__users and below /__tenants. It is mounted in virtual/virtual.go.
 var VirtualDatabase = []Route{
 	{"GET HEAD", "/", SignedIn, "info"},
 	{"PUT", "", SignedIn, "exists"},
@@ -68,7 +68,7 @@ var VirtualDatabase = []Route{
 	{Fallback, "/*", SignedIn, "noSuchRoute"},
 }
 
-// Virtual is the rest of the package virtual: users, teams, members and invitations.
+// Virtual is the rest of that package, mounted in the same file: users, teams, members and invitations.
 var Virtual = []Route{
 	{"GET HEAD", "/__users", SignedIn, "users.info"},
 	{"POST", "/__users/:id/restore", SignedIn, "users.restore"},
@@ -117,7 +117,7 @@ var Session = []Route{
 	{"GET HEAD", "/t/:tenant/_session", Public, "describe"},
 }
 
-// NoSession stands in its place without --users-api.
+// NoSession stands in its place without --users-api. It is mounted in internal/server/backoffice.go.
 var NoSession = []Route{
 	{"POST", "/_session", SignedIn, "noCookieSession"},
 }
@@ -176,6 +176,7 @@ var BackEnd = []Route{
 
 // Proxy is CouchDB's API, handled by the methods of proxy.Proxy. Serve takes every path that no other row
 // has: /{db}/… and /t/{tenant}/{db}/…. The tables in acl/ list the endpoints that it accepts there.
+// It is mounted in internal/server/routes.go.
 var Proxy = []Route{
 	{Any, "/", Public, "Root"},
 	{Any, "/t/:tenant", Public, "Root"},
