@@ -5,7 +5,7 @@ import { readCheckpoint } from './checkpoint.js';
 import { restoreStubs } from './lazy-files.js';
 import { findArrived, findRefusals, noteUntold } from './refusals.js';
 import { isPrivate, original, revertAtOnce } from './reverts.js';
-import { exactlyMissing, keyOf, leavesOf, missingOnServer, readRevisions, revisionOf, revisionsIn, stillLeaves, without } from './revisions.js';
+import { exactlyMissing, historyOf, keyOf, leavesOf, missingOnServer, readRevisions, revisionOf, revisionsIn, stillLeaves, without } from './revisions.js';
 import { hasSafeSequences } from './storage.js';
 /** @import { Checkpoint } from './checkpoint.js' */
 /** @import { Doc, Failure, Link, Local, Refused, Revision } from './types.js' */
@@ -222,7 +222,7 @@ export class Push {
     const edits = refusals.filter(({ id }) => !isIndex(id));
     const news = without(edits, checkpoint.refused);
     for (const refusal of edits.filter(({ doc }) => !doc._deleted)) {
-      const closings = await reopenBranches(link, refusal.id);
+      const closings = await reopenBranches(link, refusal);
       if (!news.includes(refusal)) news.push(...closings.map((doc) => ({ ...revisionOf(doc), reason: refusal.reason, doc })));
     }
     if (news.length) {
@@ -313,13 +313,15 @@ async function readMissing(link, leaves, unanswered) {
 /**
  * Undoes the closing of a document's other branches, after its content was refused. They may hold the only good version.
  * @param {Link} link
- * @param {string} id
+ * @param {Revision} refused
  * @returns {Promise<Doc[]>} The deletions that were undone.
  */
-async function reopenBranches(link, id) {
+async function reopenBranches(link, { id, rev: refused }) {
   const deleted = (await leavesOf(link.local, id)).filter((leaf) => leaf._deleted && !isPrivate(leaf._rev));
   const unsent = await exactlyMissing(link, deleted.map(revisionOf));
   const closings = deleted.filter((leaf) => unsent.some(({ rev }) => rev === leaf._rev));
+  // If the app has deleted the refused content too, its deletions do not depend on it, and are still to be judged.
+  if (closings.some((leaf) => historyOf(leaf).includes(refused))) return [];
   if (closings.length) await revertAtOnce(link.local, closings);
   return closings;
 }
