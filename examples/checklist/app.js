@@ -180,9 +180,10 @@ function watchItems() {
     // A document that has not changed is the same object as before, so its row is left alone.
     const changed = docs.filter((doc) => doc !== before.get(doc._id));
     const removed = [...before.keys()].filter((id) => !drawn.has(id));
+    const shown = (/** @type {string} */ id) => changed.find((doc) => doc._id === id);
     view.showItems(changed, removed, {
-      change: (id, fields) => inTurn(() => changeItem(tenant, id, fields, changed.find((doc) => doc._id === id))),
-      remove: (id) => inTurn(() => removeItem(list.local, id)),
+      change: (id, fields) => inTurn(() => changeItem(tenant, id, fields, shown(id))),
+      remove: (id) => inTurn(() => removeItem(list.local, id, shown(id))),
       history: (id) => (list.status.state === 'paused' ? Promise.reject(needsServer('The history')) : list.history(id)),
       restore: (version, current) => restoreItem(tenant, list, version, current),
     });
@@ -243,16 +244,19 @@ async function restoreItem(tenant, list, { rev, doc }, current) {
  * Until the server has merged them, an item can have several versions. All must go, or the next would take the winner's place.
  * @param {PouchDB.Database<any>} local
  * @param {string} id
+ * @param {Client.Doc} [shown] The item as its row had it.
  */
-async function removeItem(local, id) {
+async function removeItem(local, id, shown) {
   const item = await readItem(local, id);
   if (!item) return;
   const others = await Promise.all((item._conflicts ?? []).map((/** @type {string} */ rev) => local.get(id, { rev })));
   // The server would take the removal of somebody else's version for proof that the user has seen it.
   const { values, before } = editOf(id) ?? {};
-  const isNews = (/** @type {Fields} */ other) => !isEmpty(pick(other, (name) => ![item[name], values?.[name], before?.[name]].includes(other[name])));
-  if (others.some(isNews)) throw new Error(`Somebody has changed “${item.text}”, so it was not removed. Look at it again once it has synced.`);
-  await local.bulkDocs([item, ...others].map(({ _rev }) => ({ _id: id, _rev, _deleted: true })));
+  const isNews = (/** @type {Fields} */ other) => !isEmpty(pick(other, (name) => ![shown?.[name], values?.[name], before?.[name]].includes(other[name])));
+  if ([item, ...others].some(isNews)) throw new Error(`Somebody has changed “${item.text}”, so it was not removed. Look at it again once it has synced.`);
+  const rows = await local.bulkDocs([item, ...others].map(({ _rev }) => ({ _id: id, _rev, _deleted: true })));
+  const failure = rows.find((row) => 'error' in row);
+  if (failure) throw failure;
 }
 
 async function drawMembers() {

@@ -62,7 +62,10 @@ export async function findOverwritten(tenant, list, tell) {
     for (const name of /** @type {const} */ (['text', 'done'])) {
       /** @type {Version | undefined} The version that came after the last one with the user's value. */
       const next = name in edit.values ? versions[versions.findIndex(({ doc }) => doc[name] === edit.values[name]) - 1] : undefined;
+      // A value that was changed and changed back is no change to the server, so it keeps what anybody else has set.
+      const changedBack = name in edit.before && edit.before[name] === edit.values[name];
       if (next?.overwrote?.includes(name)) tell(id, { [name]: edit.values[name] }, next.doc);
+      else if (changedBack && item && item[name] !== edit.values[name]) tell(id, { [name]: edit.values[name] }, item);
     }
     store(id, { ...edit, values: pick(edit.values, (name) => edit.values[name] === item?.[name]), before: {} });
   }

@@ -218,8 +218,8 @@ for (const page of [owner, mate]) {
   await page.getByLabel('Work offline').check();
 }
 await tick(owner, 'Axe');
-await tick(owner, 'Axe', false);
 await tick(mate, 'Axe');
+await tick(mate, 'Axe', false);
 await tick(mate, 'Bag');
 await edit(mate, 'Bag', 'Sack');
 await press(owner, 'Remove Cup');
@@ -237,12 +237,16 @@ await owner.getByLabel('Work offline').uncheck();
 await state(owner, 'synced');
 await onServer('Cards');
 await mate.getByLabel('Work offline').uncheck();
+const untickLost = notice(mate, 'A change that was made elsewhere at the same time replaced your removal of the tick. The item became “Axe”.');
+await untickLost.waitFor();
+assert.ok(await mate.getByLabel('Axe', { exact: true }).isChecked());
+await press(untickLost, 'Use mine');
 await press(notice(mate, `Your change to “Bag” was refused: ${ONLY_AUTHOR}. Not saved: your wording “Sack” and your tick.`), 'Keep your tick');
 await press(notice(mate, 'Your change to “Cup” was refused: this document has been deleted since you last had it. Not saved: your tick.'), 'Add it again');
 await press(notice(mate, 'Deleting “Cards” was refused: this document has changed since you last had it, so it was not deleted. Not saved: your tick.'), 'Keep your tick');
 for (const page of [owner, mate]) {
   await items(page, withGear(['Axe', 'Bag', 'Cards', 'Fork', 'Hat', 'Cup']));
-  await ticked(page, ['Tent', 'Map', 'Axe', 'Bag', 'Cards', 'Fork', 'Cup']);
+  await ticked(page, ['Tent', 'Map', 'Bag', 'Cards', 'Fork', 'Cup']);
   await notices(page, []);
 }
 
@@ -260,6 +264,32 @@ await notices(mate, ['Somebody has changed “Bag”, so it was not removed. Loo
 await dismiss(mate);
 await mate.unroute('**/_revs_diff');
 await onServer('Pack');
+
+// A removal holds although the answer to an earlier edit, which is a refusal, comes after it.
+await add(owner, 'Ink');
+await mate.getByLabel('Ink', { exact: true }).waitFor();
+await state(mate, 'synced');
+let releasePush;
+const released = new Promise((resolve) => (releasePush = resolve));
+await mate.route('**/_bulk_docs', (route) => released.then(() => route.continue()), { times: 1 });
+const pushHeld = mate.waitForRequest('**/_bulk_docs');
+await edit(mate, 'Ink', 'Pen');
+await pushHeld;
+await press(mate, 'Remove Pen');
+await button(mate, 'Remove Pen').waitFor({ state: 'detached' });
+releasePush();
+await button(owner, 'Remove Ink').waitFor({ state: 'detached' });
+await state(mate, 'synced');
+await notices(mate, [`Your change to “Ink” was refused: ${ONLY_AUTHOR}. Not saved: your wording “Pen”.`]);
+await dismiss(mate);
+
+// A change that arrives between the click and the removal is not removed unseen.
+const lateClick = await button(mate, 'Remove Cards').evaluateHandle((remove) => remove.onclick);
+await tick(owner, 'Cards', false);
+await mate.getByRole('checkbox', { name: 'Cards', checked: false }).waitFor();
+await lateClick.evaluate((click) => click());
+await notices(mate, ['Somebody has changed “Cards”, so it was not removed. Look at it again once it has synced.']);
+await dismiss(mate);
 await send('edited apart');
 
 // A wording loses to one from another device while its page is closed. One that was replaced knowingly is no loss.
