@@ -1,7 +1,10 @@
 package rules
 
 import (
+	"cmp"
 	"slices"
+
+	"github.com/tidwall/gjson"
 
 	eval "couchgate/acl/rules"
 	"couchgate/acl/rules/merge"
@@ -109,8 +112,26 @@ func (w *Writer) merge(p *proposal, base history.Version) {
 		result, err := merge.Merge(from, w.app.WithoutStamps(p.content), p.winner().content, w.app.Strategies())
 		if p.content, p.author.Overwrote = result.Doc, result.Overwrote; err != nil {
 			p.refuse(apierr.Forbidden("%s", err))
+		} else {
+			w.noteChangedBack(p)
 		}
 	}
+}
+
+// noteChangedBack also counts as overwritten a field that others have changed and changed back, which the merge cannot see.
+// That is only for plain values: an object, or a field with a strategy, may well keep both sides' work.
+func (w *Writer) noteChangedBack(p *proposal) {
+	current := p.winner().content
+	for _, missed := range p.missed {
+		theirs := w.app.Changed(missed, current)
+		for _, field := range w.app.Changed(current, p.content) {
+			isPlain := cmp.Or(w.app.Strategies()[field], w.app.Strategies()["*"]) == "" && !gjson.Get(current, gjson.Escape(field)).IsObject()
+			if isPlain && slices.Contains(theirs, field) && !slices.Contains(p.author.Overwrote, field) && w.reader.MayRead(missed) {
+				p.author.Overwrote = append(p.author.Overwrote, field)
+			}
+		}
+	}
+	slices.Sort(p.author.Overwrote)
 }
 
 // branchOff has an edit stored beside the current document, as a conflict, since nothing tells what it changed.

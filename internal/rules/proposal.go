@@ -79,6 +79,9 @@ type proposal struct {
 	baseRev    string
 	baseAt     int
 	basePushed bool
+	// baseInSource is the source's revision at the base, and missed has versions between that and the winner.
+	baseInSource string
+	missed       []string
 
 	// history, content and deleted are the revision to store. asPushed says that it is the device's own.
 	history           leaves.History
@@ -359,7 +362,7 @@ func (w *Writer) findBase(p *proposal) (inSource string) {
 func (w *Writer) placePushed(p *proposal) {
 	inSource := w.findBase(p)
 	base := p.leaf(inSource)
-	if base != nil && p.baseRev == inSource {
+	if p.baseInSource = inSource; base != nil && p.baseRev == inSource {
 		p.parent, p.baseRev = base, ""
 	}
 	switch onLiveLeaf := p.parent != nil && !p.parent.deleted; {

@@ -106,17 +106,29 @@ func (w *Writer) readCurrent(ctx context.Context, some []*proposal) error {
 	return nil
 }
 
-// readBases returns the versions that edits have to be merged against.
+// readBases returns the versions that edits have to be merged against. It also fills in the latest of those that they have missed.
 func (w *Writer) readBases(ctx context.Context, some []*proposal) (map[*proposal]history.Version, error) {
-	wanted := map[*proposal]leaves.History{}
+	const mostMissed = 8
+	wanted, missedBy := map[*proposal]leaves.History{}, map[*proposal]*proposal{}
 	for _, p := range some {
 		if p.outcome == undecided && p.baseRev != "" {
 			if wanted[p] = p.ancestryOf(p.baseRev); wanted[p] == nil {
 				wanted[p] = leaves.History{p.baseRev}
 			}
+			ancestry := p.winner().history
+			for i := 1; i < min(slices.Index(ancestry, p.baseInSource), 1+mostMissed); i++ {
+				missed := new(proposal{Edit: p.Edit})
+				wanted[missed], missedBy[missed] = ancestry[i:i+1], p
+			}
 		}
 	}
-	return w.readNewestStored(ctx, wanted)
+	found, err := w.readNewestStored(ctx, wanted)
+	for missed, p := range missedBy {
+		if v := found[missed]; v.Doc != nil && !v.Deleted {
+			p.missed = append(p.missed, string(v.Doc))
+		}
+	}
+	return found, err
 }
 
 // readLastLive fills in the last live versions of the deleted documents that edits would bring back.

@@ -309,6 +309,16 @@ func TestADocumentHasOneLineOfHistory(t *testing.T) {
 	})
 }
 
+func TestTheHistoryMarksAFieldThatWasChangedBackAsOverwritten(t *testing.T) {
+	t.Parallel()
+	m := startTeam(t, mergeRules)
+	base := m.put(t, m.boss, "a", doc{"done": true, "n": 1, "at": doc{"x": 1}})
+	m.put(t, m.boss, "a", doc{"done": false, "n": 1, "at": doc{"x": 2}})
+	m.put(t, m.boss, "a", doc{"done": true, "n": 1, "at": doc{"x": 1}})
+	m.accepts(t, m.ann, revision("a", doc{"done": false, "n": 2, "at": doc{"x": 1, "y": 1}}, "2-a", base))
+	assert.Equal(t, "user_ann [at done n] over [done]", story(m.boss.Get(t, m.db+"/_history/a"))[0])
+}
+
 func TestAnEditMergesByDigestsWhenNoHistoryIsKept(t *testing.T) {
 	t.Parallel()
 	m := startTeam(t, mergeRules+"history: 0d\n")
