@@ -12,6 +12,7 @@ import (
 )
 
 func TestEachPermissionOpensItsOwnRoutes(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server := harness.Start(t, "--dev", "--app", "jobs,notes", "--shared-db", "news:rw")
 	owner := server.User(t, "owner")

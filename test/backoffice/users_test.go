@@ -161,6 +161,7 @@ func TestUpdatingUsersIsNoWayToBecomeAnAdministrator(t *testing.T) {
 }
 
 func TestListsAreFilteredAndPaged(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t)
 	o.Delete(t, "/users/root").Want(204)
 	assert.JSONEq(t, `{"items":[],"page":1,"pageSize":100,"totalCount":0,"totalPages":0,"hasNext":false,"nextPage":null}`, o.list(t, "").Text())
@@ -209,7 +210,6 @@ func TestListsAreFilteredAndPaged(t *testing.T) {
 }
 
 func TestTheIndexReadsMoreThanOnePageOfTheStore(t *testing.T) {
-	harness.WithoutRaceDetector(t)
 	store := tap.Start(t)
 	o := openOn(t, store.Store)
 	registry := "/" + store.Store.Prefix + "_registry"

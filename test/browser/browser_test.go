@@ -17,7 +17,6 @@ import (
 )
 
 func TestTwoWindowsGoThroughTheDemo(t *testing.T) {
-	harness.WithoutRaceDetector(t)
 	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server := harness.Start(t, "--dev", "--app", "checklist", "--base-path", "/below/here")
@@ -42,7 +41,6 @@ func TestTwoWindowsGoThroughTheDemo(t *testing.T) {
 }
 
 func TestTheConsoleSaysWhyItKeepsSomeoneOut(t *testing.T) {
-	harness.WithoutRaceDetector(t)
 	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server := harness.Start(t, "--dev", "--clock-skew", "0s")
@@ -57,7 +55,6 @@ func TestTheConsoleSaysWhyItKeepsSomeoneOut(t *testing.T) {
 }
 
 func TestAPageOnAnotherOriginSyncs(t *testing.T) {
-	harness.WithoutRaceDetector(t)
 	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	allowed, stranger := otherOrigin(t), otherOrigin(t)

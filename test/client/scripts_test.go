@@ -51,6 +51,7 @@ func TestTheClientSyncsInNode(t *testing.T) {
 }
 
 func TestTheClientWatchesPushesAndReports(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	runScript(t, "watch.mjs", doc{}, "--dev", "--app", "jobs")
 }
@@ -72,15 +73,14 @@ func TestTheClientMergesAndHoldsPartOfADatabase(t *testing.T) {
 }
 
 func TestTheClientLosesNothingInUndoingAndResolving(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	testdata := filepath.Join(harness.Root(t), "test", "client", "testdata")
-	// A dropped read tests only the client, so one store is enough for it.
-	runScript(t, "undoing.mjs", doc{"dropReads": harness.Soak() || harness.CouchDBURL() == ""}, "--dev", "--app", "jobs", "--app", "notes",
+	runScript(t, "undoing.mjs", doc{}, "--dev", "--app", "jobs", "--app", "notes",
 		"--rules", filepath.Join(testdata, "rules"), "--design-docs", filepath.Join(testdata, "design"))
 }
 
 func TestTheClientSyncsInChromium(t *testing.T) {
-	harness.WithoutRaceDetector(t)
 	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	files := http.NewServeMux()

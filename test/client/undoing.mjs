@@ -208,7 +208,7 @@ async function dropEach(name, database, { leaves, act, refused, check }) {
   assert.ok(steps.includes('POST /_bulk_docs 1'));
   for (const [i, step] of steps.entries()) {
     // The other requests only read, for the pull and the push.
-    const modes = /_bulk_docs|document/.test(step) ? ['request', 'reply', 'restart'] : input.dropReads ? ['request', 'reply'] : [];
+    const modes = /_bulk_docs|document/.test(step) ? ['request', 'reply', 'restart'] : ['request', 'reply'];
     for (const mode of modes) await run(`${mode}${i}`, step, mode);
   }
   await app.gate.close();

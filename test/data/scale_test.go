@@ -57,7 +57,6 @@ func fill(t *testing.T, documents, tenants int) *database {
 }
 
 func TestImportKilledHalfwayEndsWithExactlyTheSource(t *testing.T) {
-	harness.WithoutRaceDetector(t)
 	t.Parallel()
 	documents, tenants, batch := 400, 8, 50
 	if harness.Soak() {
@@ -128,7 +127,6 @@ func TestImportMemoryDoesNotGrowWithTheSource(t *testing.T) {
 }
 
 func TestImportDoesNotHoldAnAttachment(t *testing.T) {
-	harness.WithoutRaceDetector(t)
 	needSoak(t)
 	const size = 200 << 20
 	source, store := newSource(t), harness.NewStore(t)

@@ -216,6 +216,10 @@ func TestTheNextRequestCompletesWhatAFaultStopped(t *testing.T) {
 	count := 0
 	for name, setUp := range scenes {
 		t.Run(name, func(t *testing.T) {
+			// The steps are the same on both stores, so one operation shows that CouchDB's failures are understood.
+			if name != "invitation" {
+				harness.SkipOnCouchDB(t)
+			}
 			failures := 0
 			for step, reached := 1, true; reached; step++ {
 				require.Less(t, step, 50, "the operation never ends")

@@ -43,11 +43,16 @@ func Binary(t testing.TB) string {
 	path, err := build()
 	require.NoError(t, err)
 	test, _, _ := strings.Cut(t.Name(), "/")
-	if _, unwatched := withoutRaceDetector.Load(test); unwatched {
+	dir, err := os.Getwd()
+	require.NoError(t, err)
+	if _, unwatched := withoutRaceDetector.Load(test); unwatched || !slices.Contains(racedPackages, filepath.Base(dir)) {
 		return cmp.Or(os.Getenv("COUCHGATE_TEST_PLAIN_BINARY"), path)
 	}
 	return path
 }
+
+// racedPackages are those whose tests make requests overlap. Under make test only they get the server with the race detector.
+var racedPackages = []string{"backend", "faults", "feeds", "organizations", "proxy", "quotas", "rules", "teams", "virtual"}
 
 // withoutRaceDetector holds the names of the tests that asked for the plain server.
 var withoutRaceDetector sync.Map

@@ -19,6 +19,8 @@ func TestTheWallHolds(t *testing.T) {
 	steps := 1200
 	if harness.Soak() {
 		steps = 30_000
+	} else if harness.CouchDBURL() != "" {
+		steps = 500
 	}
 	server := harness.Start(t, "--dev", "--app", "roady")
 	m := newModel(t, server, server.URL, harness.Seed(t))

@@ -35,7 +35,6 @@ func TestTheBackOfficesCommandsWork(t *testing.T) {
 }
 
 func TestACopyOfTheDemoAndTheConsoleExplainTrouble(t *testing.T) {
-	harness.WithoutRaceDetector(t)
 	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server, source := harness.Start(t, "--dev"), filepath.Join(harness.Root(t), "examples", "checklist")

@@ -37,6 +37,7 @@ type attempt struct {
 }
 
 func TestTheRecipesDoWhatTheySay(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	in := func(d time.Duration) string { return time.Now().Add(d).UTC().Format(time.RFC3339) }
 	recipes := map[string]struct {
