@@ -91,7 +91,7 @@ func TestTheModelNoticesAMissingCheck(t *testing.T) {
 		"which they never could read": {File: "internal/rules/index/classes.go", Old: "return *v&readable != 0,", New: "return true,"},
 		"which the rules forbid":      {File: "acl/rules/judge.go", Old: "return j.apply(Update, old, doc, now, docs)", New: "return nil"},
 		"and should hold":             {File: "internal/rules/index/branches.go", Old: "\tp.addStandIns()\n", New: ""},
-		"chain":                       {File: "internal/rules/index/classes.go", Old: "x.forgetVerdicts(x.affectedBy(doc.ID))", New: ""},
+		"chain":                       {File: "internal/rules/index/index.go", Old: "x.forgetVerdicts(x.affectedBy(doc.ID))", New: ""},
 		"with the server":             {File: "internal/rules/recovery.go", Old: "since.Add(RecoveryTime)", New: "since"},
 	} {
 		t.Run(want, func(t *testing.T) {
