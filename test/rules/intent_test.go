@@ -61,7 +61,7 @@ func TestTheModelOfIntentNoticesAMissingCheck(t *testing.T) {
 	for want, mutation := range map[string]harness.Mutation{
 		"which nobody removed":   {File: compose, Old: "p.content, p.author.Overwrote = result.Doc, result.Overwrote", New: "p.author.Overwrote = result.Overwrote"},
 		"is lost":                {File: "internal/rules/refusals.go", Old: "log.Update(ctx, add, remove, time.Now())", New: "log.Update(ctx, add, remove, time.Now().Add(-2*refusedlog.KeptFor))"},
-		"was given twice":        {File: "internal/rules/numbers.go", Old: "return n.given[key]", New: "return min(n.given[key], 2)"},
+		"was given twice":        {File: compose, Old: "return p.numbers[len(p.numbers)-1].Value", New: "return p.numbers[len(p.numbers)-1].Value / 2"},
 		"the deletion of":        {File: compose, Old: "p.refuse(errChanged)", New: ""},
 		"and the server has job": {File: "internal/rules/refusals.go", Old: "case !recovering && ", New: "case recovering && "},
 	} {

@@ -340,8 +340,8 @@ func TestTheOracleNoticesAMissingCheck(t *testing.T) {
 	}{
 		"earlier revisions": {harness.Mutation{File: "internal/rules/revisions.go", Old: "leaves.IsDesign(id) || r.MayRead(doc)", New: "true"}, "the replies differ"},
 		"deletions":         {harness.Mutation{File: "internal/rules/revisions.go", Old: "r.MayRead(deletion)", New: "true"}, "the replies differ"},
-		"queries":           {harness.Mutation{File: "proxy/rules_queries.go", Old: "return g.respond(", New: "resp, _ = g.sendBody(g.dbRequest, g.db, body)\nreturn g.respond("}, "the replies differ"},
-		"conflicts":         {harness.Mutation{File: "internal/rules/index/view.go", Old: "return !mayRead(leaf.class)", New: "return false"}, "has a leaf that is not readable"},
+		"queries":           {harness.Mutation{File: "proxy/rules_queries.go", Old: "return g.respond(", New: "resp.Body.Close()\nresp, _ = g.sendBody(g.dbRequest, g.db, body)\nreturn g.respond("}, "the replies differ"},
+		"conflicts":         {harness.Mutation{File: "internal/rules/index/view.go", Old: "return !mayRead(leaf.class)", New: "return false"}, "names a revision that was never readable"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			assert.Contains(t, c.MustFail(t, "TestAReaderGetsTheRepliesOfADatabaseWithOnlyWhatTheyMayRead"), c.want)
