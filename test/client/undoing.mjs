@@ -1,7 +1,7 @@
 // Refusals, revert and resolve. In jobs a rule refuses, and the server undoes the edit. In notes validate_doc_update does.
 import assert from 'node:assert/strict';
 import { randomUUID } from 'node:crypto';
-import { PouchDB, done, input, send, until } from '../harness/pouch.mjs';
+import { PouchDB, done, send, until } from '../harness/pouch.mjs';
 import { device, heard, ids, network } from './device.mjs';
 import { allDone, attachment, rest, scenario, teamOf } from './steps.mjs';
 
