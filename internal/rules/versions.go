@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"io"
+	"iter"
 	"maps"
 	"slices"
 
@@ -16,6 +17,7 @@ import (
 	"couchgate/internal/rules/history"
 	"couchgate/internal/rules/index"
 	"couchgate/internal/store/leaves"
+	"couchgate/internal/store/transfer"
 )
 
 // version is a revision of the source.
@@ -106,29 +108,41 @@ func (w *Writer) readCurrent(ctx context.Context, some []*proposal) error {
 	return nil
 }
 
-// readBases returns the versions that edits have to be merged against. It also fills in the latest of those that they have missed.
+// readBases returns the versions that edits have to be merged against.
 func (w *Writer) readBases(ctx context.Context, some []*proposal) (map[*proposal]history.Version, error) {
-	const mostMissed = 8
-	wanted, missedBy := map[*proposal]leaves.History{}, map[*proposal]*proposal{}
+	wanted := map[*proposal]leaves.History{}
 	for _, p := range some {
 		if p.outcome == undecided && p.baseRev != "" {
 			if wanted[p] = p.ancestryOf(p.baseRev); wanted[p] == nil {
 				wanted[p] = leaves.History{p.baseRev}
 			}
-			ancestry := p.winner().history
-			for i := 1; i < min(slices.Index(ancestry, p.baseInSource), 1+mostMissed); i++ {
-				missed := new(proposal{Edit: p.Edit})
-				wanted[missed], missedBy[missed] = ancestry[i:i+1], p
-			}
+		}
+	}
+	// The merge itself needs no missed version, so an edit that is alone goes on if they are too large to hold.
+	if err := w.readMissed(ctx, maps.Keys(wanted)); err != nil && (len(some) > 1 || !errors.Is(err, transfer.ErrTooLong)) {
+		return nil, err
+	}
+	return w.readNewestStored(ctx, wanted)
+}
+
+// readMissed fills in the latest versions that came between each edit's base and the winner.
+func (w *Writer) readMissed(ctx context.Context, merging iter.Seq[*proposal]) error {
+	const mostMissed = 8
+	wanted, missedBy := map[*proposal]leaves.History{}, map[*proposal]*proposal{}
+	for p := range merging {
+		ancestry := p.winner().history
+		for i := 1; i < min(slices.Index(ancestry, p.baseInSource), 1+mostMissed); i++ {
+			missed := new(proposal{Edit: p.Edit})
+			wanted[missed], missedBy[missed] = ancestry[i:i+1], p
 		}
 	}
 	found, err := w.readNewestStored(ctx, wanted)
-	for missed, p := range missedBy {
-		if v := found[missed]; v.Doc != nil && !v.Deleted {
+	for missed, v := range found {
+		if p := missedBy[missed]; v.Doc != nil && !v.Deleted {
 			p.missed = append(p.missed, string(v.Doc))
 		}
 	}
-	return found, err
+	return err
 }
 
 // readLastLive fills in the last live versions of the deleted documents that edits would bring back.

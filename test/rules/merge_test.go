@@ -319,6 +319,20 @@ func TestTheHistoryMarksAFieldThatWasChangedBackAsOverwritten(t *testing.T) {
 	assert.Equal(t, "user_ann [at done n] over [done]", story(m.boss.Get(t, m.db+"/_history/a"))[0])
 }
 
+func TestAnEditMergesAfterMissingManyLargeVersions(t *testing.T) {
+	harness.WithoutRaceDetector(t)
+	harness.SkipOnCouchDB(t)
+	t.Parallel()
+	m := startTeam(t, mergeRules)
+	base := m.put(t, m.boss, "a", doc{})
+	for n := range 4 {
+		m.put(t, m.boss, "a", doc{"n": n, "text": strings.Repeat("x", 5<<20)})
+	}
+	m.put(t, m.boss, "a", doc{"n": 4})
+	m.accepts(t, m.ann, revision("a", doc{"status": "done"}, "2-a", base))
+	m.assertJob(t, m.ann, "a", doc{"n": 4, "status": "done"})
+}
+
 func TestAnEditMergesByDigestsWhenNoHistoryIsKept(t *testing.T) {
 	t.Parallel()
 	m := startTeam(t, mergeRules+"history: 0d\n")
