@@ -1,4 +1,5 @@
 // Listing conflicts, and leaving a document with one version.
+import { randomId } from './async.js';
 import { readRevisions } from './revisions.js';
 /** @import { Doc, Local } from './types.js' */
 
@@ -49,11 +50,20 @@ export async function resolveConflict(local, id, choice) {
   // The winner's content is written again too, since another device may be closing that branch. Only versions that
   // all say the same are left at that, or two devices that resolve by themselves could answer each other for ever.
   const agreed = sameContent(content, winner) && losers.every((loser) => sameContent({ ...loser, _attachments: winner._attachments }, winner));
-  const chosen = { ...contentOf(content), _id: id, _rev: winner._rev };
-  // In one write, so that the push finds them together, and holds the deletions back if the content is refused.
-  const results = await local.bulkDocs([...(agreed ? [] : [{ ...chosen }]), ...losers.map(({ _rev }) => ({ _id: id, _rev, _deleted: true }))]);
-  // The winner was edited at this very moment. The chosen content must not go with the closed branches.
-  if (!agreed && 'error' in results[0]) await local.put(chosen, /** @type {object} */ ({ force: true }));
+  const chosen = agreed ? [] : [childOf(winner, contentOf(content))];
+  // In one write, so that the push finds them together, and holds the deletions back if the content is refused. As finished
+  // revisions they cannot conflict with a pull at this very moment: beside a conflict, PouchDB would store a leaf without content.
+  const [failure] = await local.bulkDocs([...chosen, ...losers.map((loser) => childOf(loser, { _deleted: true }))], { new_edits: false });
+  if (failure) throw failure;
+}
+
+/**
+ * @param {Doc} parent
+ * @param {object} content
+ */
+function childOf({ _id, _rev }, content) {
+  const [start, hash] = [parseInt(_rev) + 1, randomId()];
+  return { ...content, _id, _rev: `${start}-${hash}`, _revisions: { start, ids: [hash, _rev.slice(_rev.indexOf('-') + 1)] } };
 }
 
 /** @param {Doc[]} versions */

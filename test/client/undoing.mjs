@@ -121,6 +121,22 @@ await scenario('a resolve closes no version that its caller has not seen, and ou
   await assert.rejects(app.db.resolve('a', { ...stale, _rev: '2-b' }), { status: 409 });
   assert.deepEqual((await app.titles('a')).sort(), ['Newer', 'Third', 'Winner']);
 
+  // A version that arrives between the last look and the write stays beside the choice.
+  const { local } = app.db;
+  const { bulkDocs } = local;
+  await app.seed('c', ...conflict);
+  const [{ _rev: shown }] = await app.versions('c');
+  local.bulkDocs = async (docs, ...rest) => {
+    if (docs.some?.((doc) => doc.title === 'Chosen')) {
+      local.bulkDocs = bulkDocs;
+      await local.put({ _id: 'c', _rev: shown, title: 'Arrived' });
+    }
+    return bulkDocs(docs, ...rest);
+  };
+  await app.db.resolve('c', { title: 'Chosen' });
+  const leaves = await local.get('c', { open_revs: 'all' });
+  assert.deepEqual(leaves.map(({ ok }) => (ok ? ok.title ?? 'closed' : 'no content')).sort(), ['Arrived', 'Chosen', 'closed']);
+
   await app.seed('b', ...conflict);
   app.gate.pause();
   await app.db.resolve('b', (await app.versions('b'))[0]);

@@ -79,8 +79,9 @@ class StockDevice {
   async resolve(id, choose) {
     const { _conflicts = [], ...winner } = await this.local.get(id, { conflicts: true });
     const losers = await Promise.all(_conflicts.map((rev) => this.local.get(id, { rev })));
-    const [stored] = await this.local.bulkDocs([choose([winner, ...losers]), ...losers.map(({ _id, _rev }) => ({ _id, _rev, _deleted: true }))]);
-    if (stored.error) throw stored;
+    // One at a time: if a batch has a conflict and then a write of the same document, PouchDB stores a leaf without content.
+    await this.local.put(choose([winner, ...losers]));
+    for (const loser of losers) await this.local.remove(loser).catch(ifOvertaken);
   }
 }
 
