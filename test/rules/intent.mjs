@@ -79,9 +79,12 @@ class StockDevice {
   async resolve(id, choose) {
     const { _conflicts = [], ...winner } = await this.local.get(id, { conflicts: true });
     const losers = await Promise.all(_conflicts.map((rev) => this.local.get(id, { rev })));
-    // One at a time: if a batch has a conflict and then a write of the same document, PouchDB stores a leaf without content.
-    await this.local.put(choose([winner, ...losers]));
-    for (const loser of losers) await this.local.remove(loser).catch(ifOvertaken);
+    // As finished revisions: if a batch has a conflict and then a write of the same document, PouchDB stores a leaf without content.
+    const docs = [choose([winner, ...losers]), ...losers.map(({ _id, _rev }) => ({ _id, _rev, _deleted: true }))].map((doc) => {
+      const [start, ids] = [parseInt(doc._rev) + 1, [randomUUID().replaceAll('-', ''), doc._rev.split('-')[1]]];
+      return { ...doc, _rev: `${start}-${ids[0]}`, _revisions: { start, ids } };
+    });
+    await this.local.bulkDocs(docs, { new_edits: false });
   }
 }
 

@@ -309,6 +309,21 @@ func TestADocumentHasOneLineOfHistory(t *testing.T) {
 	})
 }
 
+func TestResolvingAConflictWithARefusedEditDeletesNoDocument(t *testing.T) {
+	t.Parallel()
+	m := startTeam(t, mergeRules)
+	stored := m.put(t, m.boss, "a", doc{"title": "Pump"})
+	// Ann's own document with that id wins on her device, so her app deletes the other, in a push of its own.
+	assert.Equal(t, []string{isTaken}, m.push(t, m.ann, revision("a", doc{"status": "mine"}, "2-b", "1-a")))
+	reasons := m.push(t, m.ann, revision("a", deletion, "2-d", stored))
+	require.Len(t, reasons, 1)
+	assert.Contains(t, reasons[0], "delete it again")
+	m.assertJob(t, m.ann, "a", doc{"title": "Pump"})
+
+	m.accepts(t, m.ann, childOf("a", deletion, m.ancestry(t, m.ann, "a")))
+	m.boss.Get(t, m.db+"/a").Want(404)
+}
+
 func TestTheHistoryMarksAFieldThatWasChangedBackAsOverwritten(t *testing.T) {
 	t.Parallel()
 	m := startTeam(t, mergeRules)
