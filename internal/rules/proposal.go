@@ -38,7 +38,6 @@ var (
 	errTaken        = apierr.Forbidden("a document with this id exists already")
 	errDeleted      = apierr.Forbidden("this document has been deleted since you last had it")
 	errChanged      = apierr.Forbidden("this document has changed since you last had it, so it was not deleted")
-	errMayResolve   = apierr.Forbidden("this document was in conflict with your refused edit, so it was not deleted; if you mean that, delete it again")
 	errManyLeaves   = apierr.Forbidden("this document has too many conflicts to take another")
 	errTooLarge     = apierr.Forbidden("document_too_large: the document is larger than the store allows")
 	errStampedAgain = apierr.Forbidden("the server has had this document before, and has lost it")
@@ -220,6 +219,7 @@ func (w *Writer) place(ctx context.Context, p *proposal) error {
 		w.placePlain(p)
 	default:
 		w.placePushed(p)
+		return w.doubtDeletion(ctx, p)
 	}
 	return nil
 }
@@ -380,8 +380,6 @@ func (w *Writer) placePushed(p *proposal) {
 		p.refuse(errChanged)
 	case p.Deleted && (p.HasLiveSibling || !p.isLive() || inSource == "" || p.parent != nil && !onLiveLeaf):
 		p.outcome = closes
-	case p.Deleted && onLiveLeaf && !w.again && w.lostToRefusedPush(p):
-		p.refuse(errMayResolve)
 	case onLiveLeaf:
 	case inSource == "" || p.parent != nil:
 		// It has no applied ancestor, or that is a deletion.
@@ -391,15 +389,6 @@ func (w *Writer) placePushed(p *proposal) {
 	default:
 		p.parent = p.winner()
 	}
-}
-
-// lostToRefusedPush reports whether the revision that a push deletes has lost a conflict on its user's device, to an edit that was refused.
-// The deletion may then have been meant only to resolve that. Once it is undone, the user deletes a stand-in, which leaves no doubt.
-func (w *Writer) lostToRefusedPush(p *proposal) bool {
-	deleted := p.parent.history.Rev()
-	return p.baseAt == 1 && p.History[1] == deleted && slices.ContainsFunc(p.shown.Leaves, func(b index.Branch) bool {
-		return b.Pushed && len(b.Revs) > 1 && leaves.Compare(b.Revs[1], deleted) > 0 && !slices.Contains(b.Revs, deleted) && w.findApplied(p, b.Revs[1]) == ""
-	})
 }
 
 func errMissingStub(id, name string) *apierr.Error {

@@ -6,7 +6,10 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
+	"slices"
 	"time"
+
+	"github.com/tidwall/gjson"
 
 	"couchgate/internal/ident"
 	"couchgate/internal/protocol/apierr"
@@ -127,6 +130,31 @@ func (w *Writer) replacedBy(p *proposal) (names []refusedlog.Name) {
 		}
 	}
 	return names
+}
+
+var errMayResolve = apierr.Forbidden("this document was in conflict with your refused edit, so it was not deleted; if you mean that, delete it again")
+
+// doubtDeletion refuses the deletion of a revision that has lost a conflict on its user's device, to an edit that is kept as refused.
+// Their app may only have resolved that conflict. Once this is undone they have a stand-in, whose deletion leaves no doubt.
+func (w *Writer) doubtDeletion(ctx context.Context, p *proposal) error {
+	if !p.Deleted || p.outcome != undecided || !w.ruled || !w.merges || w.again || p.baseAt != 1 || p.leaf(p.History[1]) == nil || p.liveLeaves() != 1 {
+		return nil
+	}
+	var winners []refusedlog.Name
+	for _, b := range p.shown.Leaves {
+		if b.Pushed && len(b.Revs) > 1 && leaves.Compare(b.Revs[1], p.History[1]) > 0 && !slices.Contains(b.Revs, p.History[1]) && w.findApplied(p, b.Revs[1]) == "" {
+			winners = append(winners, refusedlog.Name{ID: p.ID, Rev: b.Revs[1]})
+		}
+	}
+	if len(winners) == 0 {
+		return nil
+	}
+	kept, err := w.Refused(w.key.User).Find(ctx, winners, w.now)
+	// A deletion wins no conflict.
+	if slices.ContainsFunc(kept, func(e refusedlog.Edit) bool { return !gjson.GetBytes(e.Doc, "_deleted").Bool() }) {
+		p.refuse(errMayResolve)
+	}
+	return err
 }
 
 // Dismiss forgets a user's refused edit.

@@ -322,6 +322,13 @@ func TestResolvingAConflictWithARefusedEditDeletesNoDocument(t *testing.T) {
 
 	m.accepts(t, m.ann, childOf("a", deletion, m.ancestry(t, m.ann, "a")))
 	m.boss.Get(t, m.db+"/a").Want(404)
+
+	// A refused deletion was never the winner, so deleting again is meant.
+	first := m.put(t, m.boss, "b", doc{})
+	second := m.put(t, m.boss, "b", doc{"title": "Pump"})
+	assert.Equal(t, []string{hasChanged}, m.push(t, m.ann, revision("b", deletion, "2-z", first)))
+	m.accepts(t, m.ann, revision("b", deletion, "3-d", second))
+	m.boss.Get(t, m.db+"/b").Want(404)
 }
 
 func TestTheHistoryMarksAFieldThatWasChangedBackAsOverwritten(t *testing.T) {
