@@ -150,7 +150,8 @@ func newNode(shared nodeSettings, dir string) (*CouchNode, error) {
 		"-name " + node.name, "-setcookie " + shared.cookie, "-start_epmd false", "-kernel inet_dist_use_interface {127,0,0,1}",
 		"-kernel prevent_overlapping_partitions false", "-kernel error_logger silent", "-sasl sasl_error_logger false", "+Bd -noinput",
 		"+sbwt none +sbwtdcpu none +sbwtdio none", // Idle schedulers would otherwise spin, and take the cores from the tests.
-		"+S 1", // One scheduler, since a node shares the cores with the tests and the other nodes.
+		"+S 1 +SDio 2", // Few threads, since a node shares the cores with the tests and the other nodes.
+		"+hms 2586",    // Each request starts several processes, which then seldom have to grow their heaps.
 	}
 	return node, errors.Join(
 		os.MkdirAll(filepath.Join(dir, "data"), 0o700),
