@@ -16,6 +16,7 @@ import (
 	"couchgate/internal/store/embedded/mango"
 	"couchgate/internal/store/embedded/rawjson"
 	"couchgate/internal/store/leaves"
+	"couchgate/internal/store/transfer"
 )
 
 // A reader's changes come from the index, so the store cannot filter them. They go through the embedded store's selectors and JavaScript instead.
@@ -65,7 +66,7 @@ func (r *Reader) FunctionFilter(ctx context.Context, kind, name string, request 
 		return nil, apierr.BadRequest("`%s` must be of the form `designname/%[1]sname`", kind)
 	}
 	design, err := r.source.Fetch(ctx, http.MethodGet, couch.DocumentPath("_design/"+designName), nil, leaves.ReplyLimit(1))
-	if isMissing(err) {
+	if transfer.IsMissing(err) {
 		return nil, apierr.NotFound("missing")
 	} else if err != nil {
 		return nil, err

@@ -15,6 +15,7 @@ import (
 	"couchgate/internal/rules/history"
 	"couchgate/internal/rules/index"
 	"couchgate/internal/store/leaves"
+	"couchgate/internal/store/transfer"
 )
 
 const (
@@ -220,7 +221,7 @@ func (g *Gate) editTo(ctx context.Context, current history.Version, content stri
 		}
 		e.Files[i].Open = func() (io.ReadCloser, error) { return g.history.OpenFile(ctx, e.ID, f.Digest) }
 		kept, err := e.Files[i].Open()
-		if isMissing(err) {
+		if transfer.IsMissing(err) {
 			return nil, apierr.NotFound("the history has lost the attachment %s of this version", leaves.Quote(f.Name))
 		} else if err != nil {
 			return nil, err

@@ -100,8 +100,6 @@ func newJournal(g *Gate) *journal {
 	return &journal{g, transfer.Database{Transport: g.transport(couch.AsAdmin), Name: name}, records.NewLocker(g.opts.Store.Admin().DB(name), g.opts.Logger)}
 }
 
-func isMissing(err error) bool { return transfer.Status(err) == http.StatusNotFound }
-
 func randomID() string { return strings.ToLower(rand.Text()[:8]) }
 
 // readHead returns the zero value if there is no journal yet. It spares decoding the head that is known.
@@ -110,7 +108,7 @@ func (j *journal) readHead(ctx context.Context, known head) (h head, err error) 
 		return j.db.Fetch(ctx, http.MethodGet, "/"+headID+"?conflicts=true", nil, leaves.ReplyLimit(1))
 	})
 	switch {
-	case isMissing(err):
+	case transfer.IsMissing(err):
 		return head{}, nil
 	case err != nil:
 		return head{}, err
@@ -142,7 +140,7 @@ func (j *journal) replay(ctx context.Context, h head, after int64, apply func(co
 		var packed bytes.Buffer
 		for _, id := range s.Parts {
 			var p part
-			if err := j.db.Call(ctx, http.MethodGet, couch.Path(id), nil, &p); isMissing(err) {
+			if err := j.db.Call(ctx, http.MethodGet, couch.Path(id), nil, &p); transfer.IsMissing(err) {
 				return errNoSegment
 			} else if err != nil {
 				return err
@@ -209,7 +207,7 @@ func (j *journal) commit(ctx context.Context, h head, entries []index.Entry, sin
 		h.Rev = written.Rev
 		return err
 	})
-	if errors.Is(err, records.ErrStale) || transfer.Status(err) == http.StatusConflict || isMissing(err) {
+	if errors.Is(err, records.ErrStale) || transfer.Status(err) == http.StatusConflict || transfer.IsMissing(err) {
 		// On a cluster, one replica may have taken the head all the same.
 		if !j.gate.clustered.Load() {
 			j.deleteParts(ctx, h, old)
@@ -253,7 +251,7 @@ func (j *journal) writeSegment(ctx context.Context, s segment, lines string) (se
 	s.Bytes = len(lines)
 	for data := range slices.Chunk(packed.Bytes(), partBytes) {
 		id := partID(time.Now()) + randomID()
-		if err := j.db.Call(ctx, http.MethodPut, "/"+id, part{data}, nil); isMissing(err) {
+		if err := j.db.Call(ctx, http.MethodPut, "/"+id, part{data}, nil); transfer.IsMissing(err) {
 			return s, errOvertaken
 		} else if err != nil {
 			return s, err
@@ -294,7 +292,7 @@ func (j *journal) deleteParts(ctx context.Context, of, notOf head) {
 			deletions = append(deletions, deletion(row.ID, row.Value.Rev))
 		}
 	}
-	if err = errors.Join(err, j.delete(ctx, deletions)); err != nil && !isMissing(err) {
+	if err = errors.Join(err, j.delete(ctx, deletions)); err != nil && !transfer.IsMissing(err) {
 		j.gate.opts.Logger.DebugContext(ctx, "unneeded parts of an index are left for later", "error", err)
 	}
 }

@@ -209,7 +209,7 @@ func (g *Gate) UpgradeRefused(ctx context.Context, user ident.UserID) error {
 // ancestry is the history of a revision, as far as a database knows it.
 func ancestry(ctx context.Context, db transfer.Database, name refusedlog.Name) (leaves.History, error) {
 	var all json.RawMessage
-	if err := db.Call(ctx, http.MethodGet, couch.DocumentPath(name.ID)+"?open_revs=all&revs=true", nil, &all); err != nil && !isMissing(err) {
+	if err := db.Call(ctx, http.MethodGet, couch.DocumentPath(name.ID)+"?open_revs=all&revs=true", nil, &all); err != nil && !transfer.IsMissing(err) {
 		return nil, err
 	}
 	for _, leaf := range gjson.ParseBytes(all).Array() {

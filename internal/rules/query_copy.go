@@ -42,7 +42,7 @@ func (r *Reader) QueryCopy(ctx context.Context) (name string, err error) {
 	r.state.Unlock()
 	db := transfer.Database{Transport: r.transport(couch.AsAdmin), Name: r.opts.Store.UserDatabaseName(description)}
 	update := func() error { return r.updateCopy(ctx, description, db) }
-	if err = r.inTurnOf(ctx, db.Name, update); isMissing(err) {
+	if err = r.inTurnOf(ctx, db.Name, update); transfer.IsMissing(err) {
 		err = r.inTurnOf(ctx, db.Name, update) // It was deleted meanwhile.
 	}
 	return db.Name, transfer.PublicError(err)
@@ -51,7 +51,7 @@ func (r *Reader) QueryCopy(ctx context.Context) (name string, err error) {
 func (r *Reader) updateCopy(ctx context.Context, description couch.UserDatabase, db transfer.Database) error {
 	var stored copyPosition
 	err := db.Call(ctx, http.MethodGet, copyPositionPath, nil, &stored)
-	if isMissing(err) {
+	if transfer.IsMissing(err) {
 		err = r.createCopy(ctx, description, db.Name)
 	}
 	position, wrote := copyPosition{stored.Seq, time.Now()}, false
@@ -79,7 +79,7 @@ func (r *Reader) updateCopy(ctx context.Context, description couch.UserDatabase,
 	}
 	// Had the copy been deleted and made again meanwhile, a position would skip what the new one lacks.
 	var now copyPosition
-	if err := db.Call(ctx, http.MethodGet, copyPositionPath, nil, &now); isMissing(err) && stored.Seq != "" {
+	if err := db.Call(ctx, http.MethodGet, copyPositionPath, nil, &now); transfer.IsMissing(err) && stored.Seq != "" {
 		return err
 	}
 	if err := db.Call(ctx, http.MethodPut, copyPositionPath, position, nil); wrote || !isFull(err) {

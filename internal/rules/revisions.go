@@ -64,7 +64,7 @@ func (g *Gate) fetch(ctx context.Context, db transfer.Database, asked []revision
 func historyOf(doc string) leaves.History { return leaves.HistoryOf(gjson.Get(doc, "_revisions")) }
 
 func compact(ctx context.Context, db transfer.Database) error {
-	if err := db.Call(ctx, http.MethodPost, "/_compact", nil, nil); !isMissing(err) {
+	if err := db.Call(ctx, http.MethodPost, "/_compact", nil, nil); !transfer.IsMissing(err) {
 		return err
 	}
 	return nil

@@ -10,6 +10,7 @@ import (
 
 	eval "couchgate/acl/rules"
 	"couchgate/internal/rules/index"
+	"couchgate/internal/store/transfer"
 )
 
 // begunID marks a source whose gate has had an index.
@@ -29,7 +30,7 @@ func (g *Gate) begin(ctx context.Context) error {
 	}
 	// After a journal was lost, there is no telling what members were allowed.
 	err = g.source.Call(ctx, http.MethodGet, begunID, nil, nil)
-	isFirst := isMissing(err)
+	isFirst := transfer.IsMissing(err)
 	if err != nil && !isFirst {
 		return err
 	}

@@ -272,6 +272,7 @@ func (g *Gate) valuesDigest(app *eval.App, doc string) string {
 
 // keepFiles copies the files that the proposals remove or replace into the history.
 func (w *Writer) keepFiles(ctx context.Context, allowed []*proposal) error {
+	var files []history.File
 	for _, p := range allowed {
 		old := p.replaced()
 		if old == nil || w.app.KeepsHistoryFor() == 0 {
@@ -283,10 +284,8 @@ func (w *Writer) keepFiles(ctx context.Context, allowed []*proposal) error {
 				continue
 			}
 			open := func() (io.ReadCloser, error) { return w.source.OpenAttachment(ctx, p.ID, old.history.Rev(), f.Name) }
-			if err := w.history.KeepFile(ctx, p.ID, f.Digest, w.now.UnixMilli(), open); err != nil {
-				return err
-			}
+			files = append(files, history.File{ID: p.ID, Digest: f.Digest, Length: f.Length, Open: open})
 		}
 	}
-	return nil
+	return w.history.KeepFiles(ctx, files, w.now.UnixMilli())
 }

@@ -48,7 +48,7 @@ func (s Store) Erase(ctx context.Context, e Erasure, always bool) error {
 	if err == nil && due {
 		err = s.db.Call(ctx, http.MethodPost, "/_compact", struct{}{}, nil)
 	}
-	if isMissing(err) {
+	if transfer.IsMissing(err) {
 		return nil
 	}
 	return err
@@ -61,7 +61,7 @@ func (s Store) replace(ctx context.Context, records []record) error {
 	var results []transfer.Refusal
 	err := s.db.Call(ctx, http.MethodPost, "/_bulk_docs", map[string]any{"docs": records}, &results)
 	for _, result := range results {
-		// A conflict is with another who erases the same.
+		// A conflict is with another who makes the same change.
 		if result.Code != "" && result.Code != "conflict" {
 			return &result
 		}

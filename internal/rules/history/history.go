@@ -47,7 +47,7 @@ type Version struct {
 
 type record struct {
 	RecordID  string `json:"_id"`
-	RecordRev string `json:"_rev"`
+	RecordRev string `json:"_rev,omitempty"`
 	Version
 	Attachments map[string]attachment `json:"_attachments,omitempty"`
 }
@@ -56,6 +56,10 @@ type attachment struct {
 	ContentType string `json:"content_type,omitempty"`
 	Data        []byte `json:"data,omitempty"`
 	Stub        bool   `json:"stub,omitempty"`
+}
+
+func inline(content []byte) map[string]attachment {
+	return map[string]attachment{contentName: {ContentType: "application/octet-stream", Data: content}}
 }
 
 // Store is the history of one database. Its own database is made when the first version is kept.
@@ -82,16 +86,10 @@ func versionID(id, rev string) string {
 	return fmt.Sprintf("%sv%016d-%.8x", prefixOf(id), generation, sha256.Sum256([]byte(rev)))
 }
 
-func fileID(id, digest string) string {
-	return fmt.Sprintf("%sf%.16x", prefixOf(id), sha256.Sum256([]byte(digest)))
-}
-
-func isMissing(err error) bool { return transfer.Status(err) == http.StatusNotFound }
-
 // write runs a write again once it has made the database.
 func (s Store) write(ctx context.Context, write func() error) error {
 	err := write()
-	if isMissing(err) {
+	if transfer.IsMissing(err) {
 		if err = s.store.EnsureUserDatabase(ctx, s.description); err == nil {
 			err = write()
 		}
@@ -107,7 +105,7 @@ func (s Store) Keep(ctx context.Context, versions []Version) error {
 	records := make([]record, len(versions))
 	for i, v := range versions {
 		if records[i] = (record{RecordID: versionID(v.ID, v.Rev), RecordRev: firstRev, Version: v}); len(v.Doc) > maxInline {
-			records[i].Doc, records[i].Attachments = nil, map[string]attachment{contentName: {ContentType: "application/octet-stream", Data: v.Doc}}
+			records[i].Doc, records[i].Attachments = nil, inline(v.Doc)
 		}
 	}
 	var body bytes.Buffer
@@ -145,7 +143,7 @@ func (s Store) Find(ctx context.Context, wanted [][2]string) (map[[2]string]Vers
 // list reads the records that a request to _all_docs names.
 func (s Store) list(ctx context.Context, query string, body any, count int) (records []*record, err error) {
 	text, err := s.db.Fetch(ctx, http.MethodPost, "/_all_docs?include_docs=true"+query, body, leaves.ReplyLimit(count))
-	if isMissing(err) {
+	if transfer.IsMissing(err) {
 		return nil, nil
 	} else if err != nil {
 		return nil, err
@@ -169,7 +167,7 @@ func (s Store) readLarge(ctx context.Context, r *record) error {
 		return nil
 	}
 	content, err := s.db.OpenAttachment(ctx, r.RecordID, "", contentName)
-	if isMissing(err) {
+	if transfer.IsMissing(err) {
 		return nil // It has just been erased.
 	} else if err != nil {
 		return err
@@ -177,41 +175,4 @@ func (s Store) readLarge(ctx context.Context, r *record) error {
 	defer content.Close()
 	r.Doc, err = io.ReadAll(content)
 	return err
-}
-
-// KeepFile stores a file of a document under the digest of its content, unless it has it already. It stays for as long as a version kept now.
-func (s Store) KeepFile(ctx context.Context, id, digest string, now int64, open func() (io.ReadCloser, error)) error {
-	path := couch.Path(fileID(id, digest))
-	return s.write(ctx, func() error {
-		var stored record
-		if err := s.db.Call(ctx, http.MethodGet, path, nil, &stored); err != nil && !isMissing(err) {
-			return err
-		}
-		var written struct{ Rev string }
-		if written.Rev = stored.RecordRev; stored.Attachments == nil {
-			content, err := open()
-			if err != nil {
-				return err
-			}
-			defer content.Close()
-			if written.Rev, err = s.db.PutAttachment(ctx, fileID(id, digest), written.Rev, contentName, content); err != nil {
-				return ignoreConflict(err)
-			}
-		}
-		stamped := record{fileID(id, digest), written.Rev, Version{ID: id, Replaced: now}, map[string]attachment{contentName: {Stub: true}}}
-		return ignoreConflict(s.db.Call(ctx, http.MethodPut, path, stamped, nil))
-	})
-}
-
-// ignoreConflict is for a write that loses only to the same write.
-func ignoreConflict(err error) error {
-	if transfer.Status(err) == http.StatusConflict {
-		return nil
-	}
-	return err
-}
-
-// OpenFile reads a file that KeepFile has stored.
-func (s Store) OpenFile(ctx context.Context, id, digest string) (io.ReadCloser, error) {
-	return s.db.OpenAttachment(ctx, fileID(id, digest), "", contentName)
 }
