@@ -129,6 +129,9 @@ func (a *app) assemble(ctx context.Context) (err error) {
 	})
 	a.background(a.feeds.Run)
 	a.background(func(ctx context.Context) { tuneGC(ctx, a.feeds.OpenFeeds) })
+	if settings.CouchDBURL != "" {
+		slackenTimers()
+	}
 	a.metrics.CountFeedsWith(a.feeds.OpenFeeds)
 
 	shared := map[string]bool{}
