@@ -121,12 +121,16 @@ func (w *Writer) merge(p *proposal, base history.Version) {
 // noteChangedBack also counts as overwritten a field that others have changed and changed back, which the merge cannot see.
 // That is only for plain values: an object, or a field with a strategy, may well keep both sides' work.
 func (w *Writer) noteChangedBack(p *proposal) {
-	current := p.winner().content
+	if len(p.missed) == 0 {
+		return
+	}
+	current, strategies := p.winner().content, w.app.Strategies()
+	plain := slices.DeleteFunc(w.app.Changed(current, p.content), func(field string) bool {
+		return cmp.Or(strategies[field], strategies["*"]) != "" || gjson.Get(current, gjson.Escape(field)).IsObject()
+	})
 	for _, missed := range p.missed {
-		theirs := w.app.Changed(missed, current)
-		for _, field := range w.app.Changed(current, p.content) {
-			isPlain := cmp.Or(w.app.Strategies()[field], w.app.Strategies()["*"]) == "" && !gjson.Get(current, gjson.Escape(field)).IsObject()
-			if isPlain && slices.Contains(theirs, field) && !slices.Contains(p.author.Overwrote, field) && w.reader.MayRead(missed) {
+		for _, field := range w.app.Changed(missed, current) {
+			if slices.Contains(plain, field) && !slices.Contains(p.author.Overwrote, field) && w.reader.MayRead(missed) {
 				p.author.Overwrote = append(p.author.Overwrote, field)
 			}
 		}

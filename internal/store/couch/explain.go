@@ -2,7 +2,6 @@ package couch
 
 import (
 	"net/http"
-	"strings"
 )
 
 // sendAndExplain is send, but asks once more where a failure does not say what went wrong.
@@ -21,8 +20,7 @@ func (l *link) sendAndExplain(req *http.Request, cookie []string) (*http.Respons
 // explainHangUp returns the 404 of a missing database, or else the failure. CouchDB answers such a
 // request without reading its body and hangs up, so a sender of a large body may never see that answer.
 func (l *link) explainHangUp(req *http.Request, cookie []string, failure error) (*http.Response, error) {
-	database, _, _ := strings.Cut(strings.TrimLeft(req.URL.EscapedPath(), "/"), "/")
-	get, err := NewRequest(req.Context(), http.MethodGet, "/"+database, nil)
+	get, err := NewRequest(req.Context(), http.MethodGet, databasePath(req), nil)
 	if err != nil {
 		return nil, failure
 	}

@@ -157,9 +157,8 @@ func refusedUnread(resp *http.Response, err error) bool {
 // CouchDB reads that as a name, but a proxy before it may unescape the slashes and resolve the dots, and so
 // reach another database. It returns nothing if the request is safe to send, and else the outcome to report.
 func (l *link) checkPathsArriveUnchanged(req *http.Request, cookie []string) (*http.Response, error) {
-	database, _, _ := strings.Cut(strings.TrimLeft(req.URL.EscapedPath(), "/"), "/")
 	// As it is, this names a missing document. Resolved, it names the database.
-	probe, err := NewRequest(req.Context(), http.MethodGet, "/"+database+"/"+rand.Text()+"%2F..%2F", nil)
+	probe, err := NewRequest(req.Context(), http.MethodGet, databasePath(req)+"/"+rand.Text()+"%2F..%2F", nil)
 	if err != nil {
 		return nil, err
 	}
@@ -176,6 +175,12 @@ func (l *link) checkPathsArriveUnchanged(req *http.Request, cookie []string) (*h
 		return nil, nil
 	}
 	return nil, apierr.BadRequest("an id with .. between slashes cannot be in a URL here, because a proxy before CouchDB changes paths; have it pass them on as they are")
+}
+
+// databasePath is the escaped path of the database that a request is for.
+func databasePath(req *http.Request) string {
+	database, _, _ := strings.Cut(strings.TrimLeft(req.URL.EscapedPath(), "/"), "/")
+	return "/" + database
 }
 
 // operation names a request for metrics, from a fixed set.
