@@ -101,7 +101,12 @@ func TestHistory(t *testing.T) {
 	})
 
 	t.Run("a restore is an update, also of a deleted document", func(t *testing.T) {
-		files := doc{"photo": inline("image/png", "pixels"), "notes": inline("text/plain", strings.Repeat("words ", 50))}
+		contents := map[string]string{"photo": "pixels", "copy": "pixels", "empty": "", "film": strings.Repeat("frame", 20_000), "notes": strings.Repeat("words ", 50)}
+		files := doc{}
+		for name, content := range contents {
+			files[name] = inline("image/png", content)
+		}
+		files["notes"] = inline("text/plain", contents["notes"])
 		cheap := m.put(t, m.boss, "gone", hers(doc{"price": 1}))
 		full := m.put(t, m.boss, "gone", hers(doc{"price": 2, "_attachments": files}))
 		number := m.ann.Get(t, m.db+"/gone").Int("number")
@@ -113,9 +118,14 @@ func TestHistory(t *testing.T) {
 		m.ann.Post(t, history+"gone", doc{"rev": full}).Want(201)
 		back := m.ann.Get(t, m.db+"/gone").Want(200)
 		assert.Equal(t, []any{"user_boss", number, "user_ann"}, []any{back.String("createdBy"), back.Int("number"), back.String("updatedBy")})
-		assert.Equal(t, "pixels", m.ann.Get(t, m.db+"/gone/photo").Want(200).Text())
-		assert.Equal(t, strings.Repeat("words ", 50), m.ann.Get(t, m.db+"/gone/notes").Want(200).Text())
 		assert.Len(t, story(m.ann.Get(t, history+"gone")), 4)
+
+		// This time the history has the files already.
+		m.ann.Delete(t, m.db+"/gone?rev="+back.String("_rev")).Want(200)
+		m.ann.Post(t, history+"gone", doc{"rev": full}).Want(201)
+		for name, content := range contents {
+			assert.Equal(t, content, m.ann.Get(t, m.db+"/gone/"+name).Want(200).Text(), name)
+		}
 	})
 
 	t.Run("keys, the console and roles", func(t *testing.T) {
@@ -135,7 +145,7 @@ func TestHistory(t *testing.T) {
 		m.ann.Delete(t, history+"gone").Want(403)
 		writer.Delete(t, history+"keyed").Want(200)
 		assert.Len(t, story(viewer.Get(t, history+"keyed")), 1)
-		assert.Len(t, story(m.ann.Get(t, history+"gone")), 4, "other documents keep theirs")
+		assert.Len(t, story(m.ann.Get(t, history+"gone")), 6, "other documents keep theirs")
 	})
 
 	t.Run("compacting erases values and files, and offline edits still merge", func(t *testing.T) {
