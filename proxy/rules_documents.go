@@ -38,11 +38,13 @@ func (g *gatedRequest) description() (json.RawMessage, error) {
 	}
 	own, err := g.reader.Info()
 	fields := leaves.FieldsOf(string(g.db.rename(text)))
-	// The reader's share of the size is estimated, since the true one would tell of hidden documents.
 	sizes := leaves.FieldsOf(fields.Get("sizes").Raw)
-	for i, size := range sizes {
-		share := float64(own.Live) / max(1, fields.Get("doc_count").Float())
-		sizes[i].Value = strconv.FormatFloat(gjson.Parse(size.Value).Float()*min(1, share), 'f', 0, 64)
+	if !own.Everything {
+		// Any figure that follows from the true sizes would tell of hidden documents.
+		const assumedSize = 1 << 10
+		for i := range sizes {
+			sizes[i].Value = strconv.Itoa(own.Live * assumedSize)
+		}
 	}
 	return fields.With("doc_count", strconv.Itoa(own.Live)).With("doc_del_count", strconv.Itoa(own.Deleted)).
 		With("update_seq", leaves.Quote(own.Seq)).With("sizes", sizes.JSON()).AppendJSON(nil), err

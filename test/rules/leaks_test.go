@@ -25,6 +25,17 @@ func TestAStubNeverFetchesAHiddenAttachment(t *testing.T) {
 	}
 }
 
+func TestADatabasesSizesTellNothingOfHiddenDocuments(t *testing.T) {
+	t.Parallel()
+	m := startTeam(t, assignedWork)
+	m.put(t, m.boss, "hers", doc{"assignee": "user_ann"})
+	before := m.ann.Get(t, m.db).Want(200).Int("sizes.external")
+	assert.Positive(t, before)
+	m.put(t, m.boss, "hidden", doc{"assignee": "nobody", "text": strings.Repeat("x", 50_000)})
+	assert.Equal(t, before, m.ann.Get(t, m.db).Want(200).Int("sizes.external"))
+	assert.Greater(t, m.boss.Get(t, m.db).Want(200).Int("sizes.external"), 50_000)
+}
+
 func TestEachConflictMustPassTheReadRuleByItself(t *testing.T) {
 	t.Parallel()
 	m := startTeam(t, assignedWork)
