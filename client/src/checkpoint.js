@@ -23,9 +23,9 @@ const COPY_INTERVAL = 2000;
 
 /**
  * @param {Local} local
- * @returns {Promise<Positions & { id?: string, refused: Revision[], unanswered: Revision[], waiting: Revision[], deletions: Revision[], closings: Revision[] }>}
+ * @returns {Promise<Positions & { id?: string, refused: Revision[], unanswered: Revision[], waiting: Revision[], deletions: Revision[], closings: Revision[], pulled: string[] }>}
  */
-export const readCheckpoint = async (local) => ({ count: 0, pull: 0, push: 0, refused: [], unanswered: [], waiting: [], deletions: [], closings: [], ...(await readRecord(local, RECORD)) });
+export const readCheckpoint = async (local) => ({ count: 0, pull: 0, push: 0, refused: [], unanswered: [], waiting: [], deletions: [], closings: [], pulled: [], ...(await readRecord(local, RECORD)) });
 
 export class Checkpoint {
   /** @type {Positions} */
@@ -40,6 +40,8 @@ export class Checkpoint {
   deletions = [];
   /** @type {Revision[]} Closed branches, whose live leaf the pull may have taken away. They are not mistaken for deletions. */
   closings = [];
+  /** @type {string[]} The keys of pulled revisions that the push has yet to move past. They are not mistaken for edits. */
+  pulled = [];
   /** @type {Promise<void> | undefined} */
   #copying;
   #hurry = new AbortController();
@@ -59,11 +61,11 @@ export class Checkpoint {
   }
 
   async load() {
-    const { id, count, pull, push, refused, unanswered, waiting, deletions, closings } = await readCheckpoint(this.#link.local);
+    const { id, count, pull, push, refused, unanswered, waiting, deletions, closings, pulled } = await readCheckpoint(this.#link.local);
     // An id of PouchDB's own shape gets the server's guard against mixing tenants.
     this.#id = id ?? `${randomId().slice(0, 22)}==`;
     this.refused = refused.length > MANY_REFUSALS ? await stillLeaves(this.#link.local, refused) : refused;
-    Object.assign(this, { unanswered, waiting, deletions, closings });
+    Object.assign(this, { unanswered, waiting, deletions, closings, pulled });
     if (!count) return;
     const copy = (await this.#readCopy(await this.#headers())) ?? { count: 0, last_seq: 0, push: 0 };
     this.at = copy.count < count ? { count: copy.count, pull: copy.last_seq, push: copy.push } : { count, pull, push };
@@ -81,8 +83,8 @@ export class Checkpoint {
 
   /** Writes the device's record. */
   store() {
-    const { at, refused, unanswered, waiting, deletions, closings } = this;
-    return updateRecord(this.#link.local, RECORD, () => ({ ...at, id: this.#id, refused, unanswered, waiting, deletions, closings }));
+    const { at, refused, unanswered, waiting, deletions, closings, pulled } = this;
+    return updateRecord(this.#link.local, RECORD, () => ({ ...at, id: this.#id, refused, unanswered, waiting, deletions, closings, pulled }));
   }
 
   /** Brings the server's copy up to date now, so that the next start need not look at these changes again. */

@@ -4,7 +4,7 @@ import { fetchDocuments, preflightDownloads } from './download.js';
 import { dropFiles } from './lazy-files.js';
 import { listUntold } from './refusals.js';
 import { followReverted } from './reverts.js';
-import { byDocument, isMissing, leavesOf, revisionOf, revisionsIn, without } from './revisions.js';
+import { byDocument, isMissing, keyOf, leavesOf, revisionOf, revisionsIn, without } from './revisions.js';
 import { unlessMissing } from './storage.js';
 /** @import { Checkpoint } from './checkpoint.js' */
 /** @import { Push } from './push.js' */
@@ -20,6 +20,8 @@ const FIRST_BATCH_SIZE = 100;
 const BATCHES_AHEAD = 2;
 /** How many ids a first sync remembers, before it goes back to asking the local database. */
 const MAX_ASKED = 100_000;
+/** Bounds the checkpoint's `pulled` while the push keeps failing. */
+const MAX_PULLED = 10_000;
 
 /**
  * @param {Link} link
@@ -101,6 +103,8 @@ export function puller(link, checkpoint, wasEmpty, pusher) {
           await noteDeletions(link, checkpoint, docs);
           await noteClosings(link, checkpoint, docs.filter((doc) => doc._deleted).map((doc) => doc._id));
         }
+        checkpoint.pulled = [...checkpoint.pulled, ...docs.map((doc) => keyOf(revisionOf(doc)))].slice(-MAX_PULLED);
+        await checkpoint.store();
         const [failure] = await local.bulkDocs(docs, { new_edits: false });
         if (failure) throw failure;
         // Each revision of a new document takes one local sequence. If those are all that have been taken,

@@ -92,6 +92,7 @@ export class Push {
       if (/** @type {Failure} */ (error).status === 507) await this.#offerDeletions(link, checkpoint);
       throw error;
     }
+    checkpoint.pulled = [];
     // What is still unanswered never arrived, and later edits have replaced it.
     await this.#noteAnswers(link, checkpoint, checkpoint.unanswered, []);
     if (checkpoint.deletions.splice(0).length + checkpoint.closings.splice(0).length) await checkpoint.store();
@@ -350,10 +351,12 @@ async function undoLoneClosings(link, closings, deleted) {
  * @param {Local} local
  */
 export async function unsyncedDocuments(local) {
-  const { push, refused, waiting } = await readCheckpoint(local);
-  const edits = new Map((await stillLeaves(local, [...refused, ...waiting])).map((revision) => [keyOf(revision), revision]));
-  for await (const { revisions } of localPages(local, hasSafeSequences(local) ? push : 0)) {
-    for (const revision of revisions) edits.set(keyOf(revision), revision);
-  }
+  const passed = (/** @type {{ push: number }} */ { push }) => (hasSafeSequences(local) ? push : 0);
+  const { results } = await local.changes({ since: passed(await readCheckpoint(local)), style: 'all_docs' });
+  // Read again, since a pull may have written meanwhile.
+  const checkpoint = await readCheckpoint(local);
+  const pulled = new Set(checkpoint.pulled);
+  const written = revisionsIn(results.filter((row) => Number(row.seq) > passed(checkpoint))).filter((revision) => !pulled.has(keyOf(revision)));
+  const edits = new Map([...(await stillLeaves(local, [...checkpoint.refused, ...checkpoint.waiting])), ...written].map((revision) => [keyOf(revision), revision]));
   return readRevisions(local, [...edits.values()].filter(isEdit), { attachments: true });
 }

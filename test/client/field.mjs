@@ -5,7 +5,7 @@ import { createRxDatabase } from 'rxdb';
 import { replicateCouchDB } from 'rxdb/plugins/replication-couchdb';
 import { getRxStorageMemory } from 'rxdb/plugins/storage-memory';
 import { devToken, done, input, local, remote, until } from '../harness/pouch.mjs';
-import { device, heard, ids, network } from './device.mjs';
+import { device, failure, heard, ids, network } from './device.mjs';
 import { allDone, attachment, numbered, rest, scenario, teamOf } from './steps.mjs';
 
 const owner = await rest('owner');
@@ -48,6 +48,15 @@ const withDevice = (name, docs, scope, work, database = 'jobs') => scenario(name
 const downloaded = () => network.sent(/jobs\/.*_bulk_get/).flatMap(({ body }) => JSON.parse(body).docs.map(({ id }) => id)).sort();
 const told = (app) => app.refused.map(({ id, reason }) => [id, reason]);
 const PRICE = 'only the office may change the price';
+
+await withDevice('what was pulled is no unsynced edit, although the push is stuck before it', { a: { text: 'Old' } }, {}, async (app) => {
+  network.intercept = ({ path, signal }) => (signal && path.endsWith('/_revs_diff') ? failure(503, 'unavailable') : undefined);
+  await app.db.local.put({ _id: 'mine' });
+  await owner('PUT', `${app.path}/theirs`, {});
+  await app.holds(['a', 'mine', 'theirs']);
+  assert.deepEqual((await app.gate.unsynced()).flatMap(({ docs }) => docs.map((doc) => doc._id)), ['mine']);
+  network.intercept = undefined;
+}, 'notes');
 
 /** Drops the reply to the next push. */
 function loseReply(then) {
