@@ -15,10 +15,10 @@ UNWATCHED   := modernc.org/sqlite/lib modernc.org/libquickjs regexp regexp/synta
 UNCHECKED   := -d=checkptr=0 -dwarf=false
 RACE        := -race -gcflags='modernc.org/...=$(UNCHECKED)' $(foreach package,$(UNWATCHED),-gcflags='$(package)=-race=false $(UNCHECKED)')
 # Tests spend much of their time waiting, so more of them run at once than a small machine has cores.
-GO_TEST     := go test -vet=off -p=4 -parallel=3 -timeout=20m
+GO_TEST     := go test -vet=off -p=3 -parallel=4 -timeout=20m
 
 # The packages that test from outside. They start in this order, so the slowest are named first.
-OUTSIDE_PACKAGES := $(addprefix ./test/,faults rules backend client browser proxy data ...)
+OUTSIDE_PACKAGES := $(addprefix ./test/,rules client faults browser backend proxy data quotas teams ...)
 INSIDE_PACKAGES   = ./internal/store/embedded $(shell go list ./... | grep -v ^couchgate/test/)
 STORE_PACKAGES   := $(OUTSIDE_PACKAGES) ./internal/store/embedded ./internal/store/couch ./internal/feed
 

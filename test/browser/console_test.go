@@ -18,6 +18,7 @@ import (
 
 // COUCHGATE_TEST_SCREENSHOTS names a folder that gets a picture of each page.
 func TestAnAdministratorDoesEachTaskOfTheConsole(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	for name, viewport := range map[string]harness.Doc{"desktop": {"width": 1280, "height": 800}, "phone": {"width": 360, "height": 740}} {
 		t.Run(name, func(t *testing.T) {

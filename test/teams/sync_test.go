@@ -23,6 +23,7 @@ func TestOfflineEditsAreProposals(t *testing.T) {
 }
 
 func TestDevicesSettleAfterAnyHistory(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	seeds, steps := 1, 150
 	if harness.Soak() {

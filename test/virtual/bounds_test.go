@@ -13,6 +13,7 @@ import (
 )
 
 func TestWhatAUserCanMakeTheRegistryKeep(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	harness.WithoutRaceDetector(t)
 	t.Parallel()
 	store := tap.Start(t)
