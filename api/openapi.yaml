@@ -27,6 +27,8 @@ tags:
   - {name: teams, description: "Members, invitations and restoring."}
   - {name: back-end, description: "Events and queries over all tenants, for API keys alone."}
   - {name: tokens, description: The tokens that couchgate signs.}
+  - {name: session, description: "CouchDB's login, with `--users-api`. It is also served below `/t/{tenant}`."}
+  - {name: inspect, description: "A tenant's documents, for administrators, with `--users-api`. Each request writes an audit line."}
   - {name: providers, description: What identity providers call.}
   - {name: client, description: "What the client package is built on."}
   - {name: health, description: Probes.}
@@ -271,7 +273,7 @@ paths:
       tags: [system-users]
       operationId: createUser
       summary: Create the user for an id in another system
-      description: For 24 hours, the same caller with the same key, path and body gets the first success again.
+      description: For 24 hours and on any instance, the same caller with the same key, path and body gets the first success again. A refused request does not use up its key.
       x-permissions: [USER_CREATE]
       parameters:
         - {name: system_uuid, in: path, required: true, schema: {type: string, pattern: "^[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}$"}}
@@ -1044,6 +1046,86 @@ paths:
         "200": {$ref: "#/components/responses/Token"}
         "400": {$ref: "#/components/responses/CouchError"}
         default: {$ref: "#/components/responses/CouchError"}
+  /_session:
+    post:
+      tags: [session]
+      operationId: openSession
+      summary: Trade a password or a device key for the cookie `AuthSession`
+      description: The cookie stands for a token, except in the back-office API. A page of another origin gets 403 unless `--cors-origin` names it.
+      security: []
+      requestBody:
+        required: true
+        content:
+          application/json: {schema: {$ref: "#/components/schemas/SessionLogin"}}
+          application/x-www-form-urlencoded: {schema: {$ref: "#/components/schemas/SessionLogin"}}
+      responses:
+        "200":
+          description: The user and their server roles.
+          headers:
+            Set-Cookie: {required: true, schema: {type: string}}
+          content: {application/json: {schema: {type: object, required: [ok, name, roles], properties: {ok: {type: boolean}, name: {type: string}, roles: {type: array, items: {type: string}}}}}}
+        "400": {$ref: "#/components/responses/CouchError"}
+        "401": {$ref: "#/components/responses/CouchError"}
+        default: {$ref: "#/components/responses/CouchError"}
+    get:
+      tags: [session]
+      operationId: getSession
+      summary: Tell who is signed in, and their roles
+      description: Without credentials, or with a cookie that has ended, `name` is null. Without `--users-api` it is served too, but needs a token.
+      security: [{}, {token: []}]
+      responses:
+        "200":
+          description: As in CouchDB.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [ok, userCtx, info]
+                properties:
+                  ok: {type: boolean}
+                  userCtx: {type: object, required: [name, roles], properties: {name: {type: string, nullable: true}, roles: {type: array, items: {type: string}}}}
+                  info: {type: object}
+        default: {$ref: "#/components/responses/CouchError"}
+    delete:
+      tags: [session]
+      operationId: closeSession
+      summary: Have the client drop its cookie
+      security: []
+      responses:
+        "200": {$ref: "#/components/responses/Ok"}
+        default: {$ref: "#/components/responses/CouchError"}
+  /__inspect/{tenant}/{db}:
+    get:
+      tags: [inspect]
+      operationId: inspectDatabase
+      summary: Read the info of any tenant's database
+      description: Below it, documents, attachments, `_all_docs`, `_find`, `_history` and, with `as`, `_refused` work as below `/t/{tenant}/{db}`.
+      security: [{token: []}]
+      parameters:
+        - {name: tenant, in: path, required: true, schema: {type: string}}
+        - {name: db, in: path, required: true, schema: {type: string}}
+        - {name: as, in: query, description: "A member, whose view is shown and cannot be written. Without it, no rule applies.", schema: {type: string}}
+      responses:
+        "200": {description: As in CouchDB., content: {application/json: {schema: {type: object}}}}
+        "400": {$ref: "#/components/responses/CouchError"}
+        "404": {$ref: "#/components/responses/CouchError"}
+        default: {$ref: "#/components/responses/CouchError"}
+  /__inspect/{tenant}/{db}/_why/{id}:
+    get:
+      tags: [inspect]
+      operationId: explainVerdict
+      summary: Tell why a member may read a document, or may not
+      security: [{token: []}]
+      parameters:
+        - {name: tenant, in: path, required: true, schema: {type: string}}
+        - {name: db, in: path, required: true, schema: {type: string}}
+        - {name: id, in: path, required: true, schema: {type: string}}
+        - {name: as, in: query, required: true, description: The member., schema: {type: string}}
+      responses:
+        "200": {description: The read rule's verdict., content: {application/json: {schema: {type: object, required: [allowed, text], properties: {allowed: {type: boolean}, text: {type: string}}}}}}
+        "400": {$ref: "#/components/responses/CouchError"}
+        "404": {$ref: "#/components/responses/CouchError"}
+        default: {$ref: "#/components/responses/CouchError"}
   /__provider/{issuer}:
     parameters: [{name: issuer, in: path, required: true, description: The issuer's name., schema: {type: string}}]
     post:
@@ -1200,7 +1282,10 @@ paths:
                     properties: {tenant: {type: string}, database: {type: string}, subset: {type: string}, since: {description: "A sequence of that database, 0 or `now`."}}
       responses:
         "200":
-          description: "Lines of `{index, results, last_seq, pending}` or `{index, status, error, reason}`, and empty lines."
+          description: >-
+            Lines of `{index, results, last_seq, pending}`, each with up to 200 changes as in `_changes?style=all_docs`, or of
+            `{index, status, error, reason}`, and an empty line every ten seconds. `index` is the database's place in the request.
+            After a line with an `error`, that database is no longer followed, nor after one with `pending`: catch up with `_changes` then.
           content: {application/x-ndjson: {schema: {type: string}}}
         "400": {$ref: "#/components/responses/CouchError"}
         default: {$ref: "#/components/responses/CouchError"}
@@ -1227,8 +1312,71 @@ paths:
                     items:
                       type: object
                       required: [id, rev, reason, at, doc]
-                      properties: {id: {type: string}, rev: {type: string}, reason: {type: string}, at: {type: string, format: date-time}, doc: {type: object}}
+                      properties:
+                        id: {type: string}
+                        rev: {type: string}
+                        reason: {type: string}
+                        at: {type: string, format: date-time}
+                        doc: {type: object, nullable: true, description: Null if there was no room to keep the edit.}
+                        recovering: {type: boolean, description: "The edit was not undone on its device, since the database was recovering from a restore."}
         "403": {$ref: "#/components/responses/CouchError"}
+        default: {$ref: "#/components/responses/CouchError"}
+  /t/{tenant}/{db}/_refused/{id}:
+    parameters:
+      - {name: tenant, in: path, required: true, schema: {type: string}}
+      - {name: db, in: path, required: true, schema: {type: string}}
+      - {name: id, in: path, required: true, schema: {type: string}}
+      - {name: rev, in: query, required: true, schema: {type: string}}
+    post:
+      tags: [client]
+      operationId: retryRefused
+      summary: Have one of the caller's refused edits judged again, and stored if the rules allow it
+      security: [{token: []}]
+      responses:
+        "201": {$ref: "#/components/responses/Revision"}
+        "403": {$ref: "#/components/responses/CouchError"}
+        "404": {$ref: "#/components/responses/CouchError"}
+        "409": {$ref: "#/components/responses/CouchError"}
+        "507": {$ref: "#/components/responses/CouchError"}
+        default: {$ref: "#/components/responses/CouchError"}
+    delete:
+      tags: [client]
+      operationId: dismissRefused
+      summary: Dismiss one of the caller's refused edits
+      security: [{token: []}]
+      responses:
+        "200": {$ref: "#/components/responses/Revision"}
+        "404": {$ref: "#/components/responses/CouchError"}
+        default: {$ref: "#/components/responses/CouchError"}
+  /t/{tenant}/{db}/_subset/{name}/_select:
+    put:
+      tags: [client]
+      operationId: selectSubset
+      summary: Define or change one of the caller's subsets, in an app with rules
+      description: The path without `/_select` is then a database, which holds what the caller may read and any chosen expression matches.
+      security: [{token: []}]
+      parameters: [{name: tenant, in: path, required: true, schema: {type: string}}, {name: db, in: path, required: true, schema: {type: string}}, {$ref: "#/components/parameters/SubsetName"}]
+      requestBody:
+        required: true
+        content: {application/json: {schema: {type: object, description: "Names from the rules' `subsets`, each with its `args`.", additionalProperties: {type: object}}}}
+      responses:
+        "200": {$ref: "#/components/responses/Ok"}
+        "201": {$ref: "#/components/responses/Ok"}
+        "400": {$ref: "#/components/responses/CouchError"}
+        "404": {$ref: "#/components/responses/CouchError"}
+        default: {$ref: "#/components/responses/CouchError"}
+  /t/{tenant}/{db}/_subset/{name}:
+    delete:
+      tags: [client]
+      operationId: endSubset
+      summary: End one of the caller's subsets, which then answers 410 `subset_ended`
+      security: [{token: []}]
+      parameters: [{name: tenant, in: path, required: true, schema: {type: string}}, {name: db, in: path, required: true, schema: {type: string}}, {$ref: "#/components/parameters/SubsetName"}]
+      responses:
+        "200": {$ref: "#/components/responses/Ok"}
+        "400": {$ref: "#/components/responses/CouchError"}
+        "404": {$ref: "#/components/responses/CouchError"}
+        "410": {$ref: "#/components/responses/CouchError"}
         default: {$ref: "#/components/responses/CouchError"}
   /t/{tenant}/{db}/_history/{id}:
     parameters:
@@ -1286,7 +1434,7 @@ paths:
                 rev: {type: string}
                 current: {type: string, description: "The revision that the caller saw as the newest. If the document has changed since, the answer is 409."}
       responses:
-        "201": {description: The new revision., content: {application/json: {schema: {type: object, properties: {ok: {type: boolean}, id: {type: string}, rev: {type: string}}}}}}
+        "201": {$ref: "#/components/responses/Revision"}
         "409": {$ref: "#/components/responses/CouchError"}
         "400": {$ref: "#/components/responses/CouchError"}
         "403": {$ref: "#/components/responses/CouchError"}
@@ -1384,6 +1532,7 @@ components:
   parameters:
     UserId: {name: userId, in: path, required: true, description: With or without `user_`., schema: {type: string, maxLength: 1024}}
     TenantId: {name: tenantId, in: path, required: true, description: With or without `tenant_`., schema: {type: string, maxLength: 1024}}
+    SubsetName: {name: name, in: path, required: true, description: A name for the device., schema: {type: string, pattern: "^[A-Za-z0-9][A-Za-z0-9_.-]{0,99}$"}}
     WebhookName: {name: name, in: path, required: true, schema: {type: string, maxLength: 1024}}
     Page: {name: page, in: query, schema: {type: integer, minimum: 1, maximum: 2147483647, default: 1}}
     PageSize: {name: pageSize, in: query, schema: {type: integer, minimum: 1, maximum: 100, default: 20}}
@@ -1423,6 +1572,8 @@ components:
     CouchError:
       description: An error. Any route can also answer 401, 403, 413, 415, 429, 500 and 503.
       content: {application/json: {schema: {$ref: "#/components/schemas/CouchErrorResponse"}}}
+    Ok: {description: It is done., content: {application/json: {schema: {type: object, required: [ok], properties: {ok: {type: boolean}}}}}}
+    Revision: {description: The revision., content: {application/json: {schema: {type: object, properties: {ok: {type: boolean}, id: {type: string}, rev: {type: string}}}}}}
     Written: {description: The new revision., content: {application/json: {schema: {$ref: "#/components/schemas/Written"}}}}
     TenantRows:
       description: >-
@@ -2146,6 +2297,7 @@ components:
         admin: {type: boolean}
         active_tenant_id: {type: string}
         ttl: {$ref: "#/components/schemas/Duration"}
+    SessionLogin: {type: object, required: [password], description: Give `name` or `username`., properties: {name: {type: string}, username: {type: string}, password: {type: string}}}
     TokenReply:
       type: object
       additionalProperties: false
