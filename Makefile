@@ -10,7 +10,7 @@ PLAIN_BINARY := $(CURDIR)/bin/couchgate-test
 # The race detector slows these libraries down many times over, and they only compute. SQLite and QuickJS are translated C.
 # Add none that uses sync.Map: the linker would share its unwatched copy, and the detector report races that are none.
 UNWATCHED   := modernc.org/sqlite/lib modernc.org/libquickjs regexp regexp/syntax golang.org/x/crypto/argon2 \
-               golang.org/x/text/unicode/norm golang.org/x/text/internal/colltab go.yaml.in/yaml/v4/internal/libyaml \
+               golang.org/x/text/unicode/norm golang.org/x/text/collate golang.org/x/text/internal/colltab go.yaml.in/yaml/v4/internal/libyaml \
                github.com/santhosh-tekuri/jsonschema/v6 github.com/tidwall/gjson couchgate/internal/store/embedded/collation
 UNCHECKED   := -d=checkptr=0 -dwarf=false
 RACE        := -race -gcflags='modernc.org/...=$(UNCHECKED)' $(foreach package,$(UNWATCHED),-gcflags='$(package)=-race=false $(UNCHECKED)')

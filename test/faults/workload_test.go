@@ -23,14 +23,14 @@ type workload struct {
 	devices  *harness.Script
 
 	stopWriters func()
-	count       atomic.Int64
+	count, goal atomic.Int64
 	mu          sync.Mutex
 	documents   []string
 	invitations []string
 }
 
 func startWorkload(t *testing.T, instances ...*harness.Server) *workload {
-	const writers, mostWrites, pace = 3, 50_000, 10 * time.Millisecond
+	const writers, mostWrites, pace, pastGoal = 3, 50_000, 10 * time.Millisecond, 20
 	w := &workload{t: t, owner: instances[0].User(t, "owner")}
 	w.team = stage{T: t}.team(w.owner)
 	w.database = "/t/" + w.team + "/notes"
@@ -48,11 +48,12 @@ func startWorkload(t *testing.T, instances ...*harness.Server) *workload {
 	t.Cleanup(w.stopWriters)
 	for writer := range writers {
 		running.Go(func() {
-			tick := time.NewTicker(pace)
-			defer tick.Stop()
 			for i := 0; i < mostWrites && ctx.Err() == nil; i++ {
 				w.write(w.owner.At(instances[i%len(instances)]), fmt.Sprintf("w%d-%d", writer, i), i%100 == writer)
-				<-tick.C
+				// A fault follows each goal, and meets the full pace. After that, a slow restart must not pile up work.
+				if time.Sleep(pace); w.count.Load() > w.goal.Load()+pastGoal {
+					time.Sleep(25 * pace)
+				}
 			}
 		})
 	}
@@ -81,10 +82,10 @@ func (w *workload) write(client *harness.Client, id string, invitation bool) {
 
 // progress has the devices write, and waits for so many more acknowledged writes.
 func (w *workload) progress(writes int) {
-	goal := w.count.Load() + int64(writes)
 	w.devices.Send("write")
 	w.devices.Receive()
-	harness.Until(w.t, "writes are acknowledged", func() bool { return w.count.Load() >= goal })
+	w.goal.Store(w.count.Load() + int64(writes))
+	harness.Until(w.t, "writes are acknowledged", func() bool { return w.count.Load() >= w.goal.Load() })
 }
 
 // finish checks that nothing acknowledged is lost, and that the devices converge.

@@ -45,6 +45,9 @@ func TestAReaderGetsTheRepliesOfADatabaseWithOnlyWhatTheyMayRead(t *testing.T) {
 	const own = "doc.assignee == user.id || doc.group in user.groups"
 	for name, read := range map[string]string{"fields": own, "relations": "doc.type == 'project' ? " + own + " : readable(doc.parent)"} {
 		t.Run(name, func(t *testing.T) {
+			if name == "fields" {
+				harness.SkipOnCouchDB(t) // The other rule asks the store for all the same.
+			}
 			t.Parallel()
 			rules := fmt.Sprintf("read: %q\nsubsets:\n  by: doc.status == args.status\n", "user.role == 'owner' || ("+read+")")
 			o := &oracle{T: t, team: startTeam(t, rules, "--app", "*"), world: newWorld(harness.Seed(t), name == "relations"), met: map[string]int{}, wrong: map[string]bool{}}

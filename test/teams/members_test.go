@@ -60,6 +60,7 @@ func race(t *testing.T, clients []*harness.Client, path string, body func(i int)
 }
 
 func TestEveryRoleAgainstEveryAction(t *testing.T) {
+	harness.WithoutRaceDetector(t)
 	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server := harness.Start(t, "--dev", "--max-tenants-per-user", "1000")
