@@ -30,10 +30,10 @@ type connections struct {
 	spools  *spoolBudget
 }
 
-// newConnections has 88 slots. With couchgate's own requests and feeds, an instance stays within 128 connections.
+// newConnections has 88 slots. With couchgate's own requests and feeds, an instance uses no more than 128 connections at once.
 func newConnections(maxWait time.Duration, spools *spoolBudget) *connections {
 	return &connections{
-		documents: limit.NewFairQueue(32, 24),
+		documents: limit.NewFairQueue(couch.PromptAtOnce, 24),
 		queries:   limit.NewFairQueue(16, 8),
 		transfers: limit.NewFairQueue(40, 16),
 		maxWait:   maxWait, spools: spools,
@@ -89,6 +89,8 @@ func (c *connections) roundTrip(store http.RoundTripper, req *http.Request, owne
 		}
 		if query {
 			queue, req = c.queries, req.WithContext(couch.AsLongQuery(ctx))
+		} else if req.Method == http.MethodGet {
+			req = req.WithContext(couch.AsPrompt(ctx))
 		}
 		if err := c.acquire(ctx, queue, owner); err != nil {
 			return nil, err

@@ -14,13 +14,14 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/valyala/fasthttp"
 	"golang.org/x/sync/singleflight"
 
 	"couchgate/internal/protocol/apierr"
 )
 
 const (
-	// maxConnections is a last bound, above the sum of the queues that requests pass first. Waiting feeds come on top.
+	// maxConnections is a last bound, above the sum of the queues that requests pass first. Waiting feeds and small reads come on top.
 	maxConnections     = 120
 	maxIdleConnections = 64
 	// longURL is the length from which CouchDB, as it is installed, cannot read a request line.
@@ -34,6 +35,7 @@ type link struct {
 	inProcess bool
 	// feeds never reuses a connection, since CouchDB can send stray bytes after a feed that timed out.
 	requests, feeds http.RoundTripper
+	smallReads      *fasthttp.HostClient
 	// timeout is how long the store may stay silent.
 	timeout time.Duration
 	pings   singleflight.Group
@@ -58,7 +60,8 @@ func newLink(root *url.URL, opts Options) *link {
 		ReadBufferSize:      16 << 10,
 		WriteBufferSize:     16 << 10,
 	}
-	l.requests, l.close = requests, requests.CloseIdleConnections
+	l.requests, l.smallReads = requests, newSmallReads(root, dialer, l.timeout)
+	l.close = func() { requests.CloseIdleConnections(); l.smallReads.CloseIdleConnections() }
 	l.feeds = &http.Transport{
 		DialContext:         dialer.DialContext,
 		TLSHandshakeTimeout: dialer.Timeout,
@@ -82,6 +85,8 @@ func (l *link) send(req *http.Request, cookie []string) (*http.Response, error) 
 	var err error
 	if name == "feed" || l.inProcess {
 		resp, err = l.feeds.RoundTrip(out)
+	} else if isSmallRead(req, name) {
+		resp, err = l.readSmall(out)
 	} else {
 		resp, err = l.roundTripWithIdleTimeout(out)
 	}

@@ -137,3 +137,26 @@ func TestAReplyThatIsCutOrCancelledEndsInAnError(t *testing.T) {
 	_, err = io.ReadAll(waiting.Body)
 	assert.ErrorIs(t, err, context.Canceled)
 }
+
+func TestASmallReadGetsItsOwnWholeReplyOrAnError(t *testing.T) {
+	s := newScripted(t)
+	read := func(path string) (string, error) {
+		req, err := http.NewRequestWithContext(AsPrompt(t.Context()), "GET", "http://store"+path, nil)
+		require.NoError(t, err)
+		resp, err := s.send(req, nil)
+		if err != nil {
+			return "", err
+		}
+		return string(Peek(resp)), nil
+	}
+	for _, step := range [][2]string{
+		{"/chunked", "ok"}, {"/hints", "ok"}, {"/empty", ""}, {"/surplus", "ok"}, {"/mine", "/mine"}, {"/drop-once", "/drop-once"},
+		{"/last", "ok"}, {"/db/a%2F%2Fb%3F%23%25", "/db/a//b?#%"},
+	} {
+		got, err := read(step[0])
+		require.NoError(t, err, step[0])
+		assert.Equal(t, step[1], got)
+	}
+	_, err := read("/cut")
+	assert.Error(t, err)
+}
