@@ -10,7 +10,7 @@ PLAIN_BINARY := $(CURDIR)/bin/couchgate-test
 # The race detector slows these libraries down many times over, and they only compute. SQLite and QuickJS are translated C.
 # Add none that uses sync.Map: the linker would share its unwatched copy, and the detector report races that are none.
 UNWATCHED   := modernc.org/sqlite/lib modernc.org/libquickjs regexp regexp/syntax golang.org/x/crypto/argon2 \
-               golang.org/x/text/unicode/norm golang.org/x/text/collate golang.org/x/text/internal/colltab go.yaml.in/yaml/v4/internal/libyaml \
+               golang.org/x/text/unicode/norm golang.org/x/text/internal/colltab go.yaml.in/yaml/v4/internal/libyaml \
                github.com/santhosh-tekuri/jsonschema/v6 github.com/tidwall/gjson couchgate/internal/store/embedded/collation
 UNCHECKED   := -d=checkptr=0 -dwarf=false
 RACE        := -race -gcflags='modernc.org/...=$(UNCHECKED)' $(foreach package,$(UNWATCHED),-gcflags='$(package)=-race=false $(UNCHECKED)')
@@ -19,7 +19,9 @@ GO_TEST     := go test -vet=off -p=3 -parallel=4 -timeout=20m
 
 # The packages that test from outside. They start in this order, so the slowest are named first.
 OUTSIDE_PACKAGES := $(addprefix ./test/,rules client faults browser backend proxy data quotas teams ...)
-INSIDE_PACKAGES   = ./internal/store/embedded $(shell go list ./... | grep -v ^couchgate/test/)
+# The tests of these start no goroutine, and the race detector would make them up to ten times slower.
+SERIAL_PACKAGES  := $(addprefix couchgate/internal/,store/embedded/collation store/embedded/mango rules/index)
+INSIDE_PACKAGES   = ./internal/store/embedded $(filter-out couchgate/test/% $(SERIAL_PACKAGES),$(shell go list ./...))
 STORE_PACKAGES   := $(OUTSIDE_PACKAGES) ./internal/store/embedded ./internal/store/couch ./internal/feed
 
 .PHONY: build test test-couchdb cover lint generate bench soak dist race-binary plain-binary with-couchdb node-packages chromium nginx
@@ -30,7 +32,7 @@ build:
 # From outside, the race detector watches the server and not the test.
 test: node-packages chromium nginx race-binary plain-binary
 	CGO_ENABLED=1 COUCHGATE_TEST_BINARY="$(RACE_BINARY)" $(GO_TEST) $(RACE) $(TESTFLAGS) $(INSIDE_PACKAGES)
-	COUCHGATE_TEST_BINARY="$(RACE_BINARY)" COUCHGATE_TEST_PLAIN_BINARY="$(PLAIN_BINARY)" $(GO_TEST) $(TESTFLAGS) $(OUTSIDE_PACKAGES)
+	COUCHGATE_TEST_BINARY="$(RACE_BINARY)" COUCHGATE_TEST_PLAIN_BINARY="$(PLAIN_BINARY)" $(GO_TEST) $(TESTFLAGS) $(OUTSIDE_PACKAGES) $(SERIAL_PACKAGES)
 
 # Uses the CouchDB at COUCHGATE_TEST_COUCHDB_URL, or else starts one. See test/withcouchdb.
 test-couchdb: with-couchdb node-packages chromium nginx plain-binary

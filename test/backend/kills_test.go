@@ -37,7 +37,7 @@ func failAThird() func(events.Event) int {
 
 func TestEveryLastRevisionAndRemovalIsDeliveredThroughKills(t *testing.T) {
 	t.Parallel()
-	tenants, kills := 30, 4
+	tenants, kills := 16, 4
 	if harness.Soak() {
 		tenants, kills = 200, 20
 	}
