@@ -44,6 +44,7 @@ func (d Dispatcher) Begin(ctx context.Context) (err error) {
 	if err := d.Worker.DB.Get(ctx, d.Hook.positionID(), &stored); err != nil || stored.Rev != "" {
 		return err
 	}
+	stored.Name = d.Hook.Name
 	// What a new log holds so far is marked as existing, and is never sent.
 	if stored.After, err = d.Log.End(ctx); err != nil {
 		return err
