@@ -21,9 +21,10 @@ func (s *SharedReads[V]) Join(ctx context.Context, key string, read func(context
 }
 
 // Fresh returns the value of a read that began after this call, and so saw every write acknowledged before it.
+// The failure of an earlier read is not passed on either, since its cause may be over.
 func (s *SharedReads[V]) Fresh(ctx context.Context, key string, read func(context.Context) (V, error)) (V, error) {
 	for asked := s.clock.Add(1); ; {
-		if value, fresh, err := s.join(ctx, key, asked, read); fresh || err != nil {
+		if value, fresh, err := s.join(ctx, key, asked, read); fresh || err != nil && ctx.Err() != nil {
 			return value, err
 		}
 	}

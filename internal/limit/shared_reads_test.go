@@ -40,6 +40,23 @@ func TestThoseWhoAskDuringAReadShareTheNextOne(t *testing.T) {
 	})
 }
 
+func TestAFreshReadDoesNotFailForAFaultThatWasOverWhenItWasAsked(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var shared SharedReads[int]
+		go func() {
+			_, err := shared.Fresh(t.Context(), "key", func(context.Context) (int, error) {
+				time.Sleep(time.Second)
+				return 0, errors.New("away")
+			})
+			assert.Error(t, err)
+		}()
+		synctest.Wait()
+		value, err := shared.Fresh(t.Context(), "key", func(context.Context) (int, error) { return 7, nil })
+		assert.NoError(t, err)
+		assert.Equal(t, 7, value)
+	})
+}
+
 func TestRetryDoublesItsPausesAndReturnsTheLastError(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		began, failure := time.Now(), errors.New("away")
