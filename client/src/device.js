@@ -3,6 +3,7 @@ import { PROFILE, pathOf } from './address.js';
 import { ignore, randomId } from './async.js';
 import { readCheckpoint } from './checkpoint.js';
 import { readRecord, updateRecord } from './storage.js';
+/** @import { Checkpoint } from './checkpoint.js' */
 /** @import { Http } from './http.js' */
 /** @import { Address, Context, Device, Failure, Local } from './types.js' */
 
@@ -46,21 +47,28 @@ export class Reporter {
     return { 'x-couchgate-device': encodeURIComponent(JSON.stringify(report)) };
   }
 
-  /** @param {Failure} failure */
+  /**
+   * @param {Failure} failure
+   * @returns {boolean} Whether it is to be told.
+   */
   failed({ name, message }) {
     const error = `${name}: ${message}`.slice(0, 300);
     const told = this.failing && error === this.#last.error && Date.now() - this.#toldAt < REPEAT;
     this.failing = true;
     this.#last = { error, errorAt: Date.now() };
     // What keeps any request from arriving is told once the sync works again.
-    if (!told && name !== 'unreachable' && name !== 'no_token') this.tell();
+    return !told && name !== 'unreachable' && name !== 'no_token';
   }
 
-  /** Reads the checkpoint only to carry the header. A sync that is stuck writes none. */
-  async tell() {
+  /**
+   * Reads the checkpoint only to carry the header. A sync that is stuck writes none.
+   * @param {Checkpoint} [checkpoint] Its requests end first, so that no older report comes last.
+   */
+  async tell(checkpoint) {
     const { address, local, http, signal, device } = this.#sync;
     if (!device) return;
     this.#toldAt = Date.now();
+    await checkpoint?.flush();
     await Promise.all([readCheckpoint(local), this.headers()])
       .then(([{ id = 'couchgate' }, headers]) => http.json(`${pathOf(address)}/_local/${encodeURIComponent(id)}`, { headers, signal }))
       .catch(ignore);

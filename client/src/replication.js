@@ -208,7 +208,7 @@ export class Replication {
         this.#report({ state: 'synced' });
         if (this.#reporter.failing) {
           this.#reporter.failing = false;
-          checkpoint.flush().then(() => this.#reporter.tell()); // In this order, so that no older report comes last.
+          this.#reporter.tell(checkpoint);
         }
         for (const check of this.#checks.splice(0, answerable)) check.resolve();
         await this.#awaitNews(link, checkpoint);
@@ -234,7 +234,7 @@ export class Replication {
   #fail(error) {
     const { name, message, status } = error;
     const passing = isPassing(error);
-    this.#reporter.failed(error);
+    if (this.#reporter.failed(error)) this.#reporter.tell(this.#checkpoint);
     this.#report({ state: passing ? 'offline' : 'blocked', error: { name, message, status } });
     // Another organization's turn comes with the next token, so synced() waits for it.
     if (!passing && name !== 'other_organization') for (const check of this.#checks.splice(0)) check.reject(error);

@@ -133,8 +133,18 @@ for (const rules of [false, true]) {
     await tom('POST', '/jobs/_bulk_docs', { docs: numbered(3) });
     await listed({ behind: 3 });
     await jobs.local.bulkDocs(numbered(2, 'mine'));
-    network.intercept = ({ path }) => (path.endsWith('/jobs/_bulk_docs') ? failure(507, 'insufficient_storage') : undefined);
+    network.seen = [];
+    let slowReport;
+    network.intercept = ({ method, path, send }) => {
+      if (path.endsWith('/jobs/_bulk_docs')) return until('a report is on its way', () => slowReport).then(() => failure(507, 'insufficient_storage'));
+      // The report from before the failure is held up, and must not be the last to arrive.
+      if (method === 'PUT' && path.includes('/jobs/_local/') && !slowReport) {
+        slowReport = { arrived: until('the push is tried again', () => network.sent(/jobs\/_bulk_docs/).length > 1).then(send) };
+        return slowReport.arrived;
+      }
+    };
     gate.resume();
+    await (await until('a report is on its way', () => slowReport)).arrived;
     const lastError = 'insufficient_storage: a made-up 507';
     await listed({ behind: 0, waiting: 2, failing: true, lastError });
     network.intercept = undefined;
