@@ -22,7 +22,7 @@ func TestTwoWindowsGoThroughTheDemo(t *testing.T) {
 	server := harness.Start(t, "--dev", "--app", "checklist", "--base-path", "/below/here")
 	script := harness.StartNode(t, "demo.mjs", harness.Doc{"chromium": harness.Chromium(t), "url": server.URL, "database": "checklist"})
 
-	// The script reports each stage, so that on a slow machine each has the harness's whole patience.
+	// The script reports each stage, so that a failure shows how far it came.
 	runUntil := func(last string) {
 		for stage := ""; stage != last; {
 			stage = script.Receive().String("")

@@ -36,7 +36,7 @@ const withDevice = (name, docs, scope, work, database = 'jobs') => scenario(name
     edit: async (id, fields) => app.db.local.put({ ...(await app.db.local.get(id)), ...fields }),
     onServer: (id) => owner('GET', `${path}/${id}?conflicts=true`),
     editOnServer: async (id, fields) => owner('PUT', `${path}/${id}`, { ...(await app.onServer(id)), ...fields }),
-    holds: (want) => until(`the device holds ${want}`, async () => String(await ids(app.db.local)) === String(want), 20_000),
+    holds: (want) => until(`the device holds ${want}`, async () => String(await ids(app.db.local)) === String(want)),
     makeAdmin: () => owner('PUT', `/__tenants/${tenant}/members/${user}`, { role: 'admin' }),
   };
   network.seen = [];
@@ -267,7 +267,7 @@ await withDevice('a closing that has lost its live leaf deletes nothing', { a: {
   app.gate.resume();
   await until('the closings are held up', () => network.sent(/_bulk_docs/).some(({ body }) => body.includes('_deleted')));
   const selected = app.db.select({ projects: { ids: ['q'] } });
-  await until('two have left', async () => (await ids(app.db.local)).every((id) => id === 'c'), 20_000);
+  await until('two have left', async () => (await ids(app.db.local)).every((id) => id === 'c'));
   network.intercept = undefined;
   await app.db.synced();
   await selected;
@@ -323,7 +323,7 @@ await withDevice("stock PouchDB and RxDB sync with a subset's URL", jobs, open, 
   const bothHold = (want) => until(`both hold ${want}`, async () => {
     await pouch.sync(there);
     return [await ids(pouch), (await collection.find().exec()).map(({ id }) => id)].every((held) => String(held) === String(want));
-  }, 20_000);
+  });
 
   await bothHold(['a', 'b']);
   await pouch.put({ ...(await pouch.get('a')), status: 'closed' });

@@ -1,7 +1,7 @@
 // What this folder's scripts share. They run under runScript, in scripts_test.go.
 import { call, devToken, input, receive, send } from '../harness/pouch.mjs';
 
-/** Runs one case. Telling the test of each gives it the harness's whole patience. */
+/** Runs one case, and tells the test, so that a failure shows which it was. */
 export async function scenario(name, work) {
   if (process.env.ONLY && !name.includes(process.env.ONLY)) return;
   await send({ scenario: name });

@@ -213,7 +213,7 @@ async function dropEach(name, database, { leaves, act, refused, check }) {
       assert.deepEqual(await app.gate.unsynced(), []);
       await check(app, id);
       return true;
-    }, 30_000);
+    });
     disturbers.delete(app.path);
     // A listener that a restart has cut off hears the refusal again.
     if (refused) assert.deepEqual([await app.leavesOnServer(id), mode === 'restart' ? [...new Set(titles())] : titles()], [before, ['Refused']], what);

@@ -56,7 +56,7 @@ func (s *Script) Send(value any) {
 // Receive waits for the script's next `send(value)`.
 func (s *Script) Receive() JSON {
 	s.t.Helper()
-	Until(s.t, "the script sends a value", func() bool { return !s.Running() || len(s.messages()) > s.received })
+	untilWithin(s.t, processTimeout(), "the script sends a value", func() bool { return !s.Running() || len(s.messages()) > s.received })
 	messages := s.messages()
 	if len(messages) <= s.received {
 		s.t.Fatalf("the script ended without sending a value:\n%s\n%s", tail(s.Stdout()), tail(s.Stderr()))

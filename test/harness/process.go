@@ -16,13 +16,15 @@ import (
 // WaitTimeout bounds each wait for a condition. It is long because a loaded machine is slow; a passing test never reaches it.
 const WaitTimeout = 60 * time.Second
 
-// Patience is the earlier name of WaitTimeout.
-const Patience = WaitTimeout
-
 // Until waits for a condition, which it checks on the test's own goroutine.
 func Until(t testing.TB, what string, condition func() bool) {
 	t.Helper()
-	deadline := time.Now().Add(WaitTimeout)
+	untilWithin(t, WaitTimeout, what, condition)
+}
+
+func untilWithin(t testing.TB, timeout time.Duration, what string, condition func() bool) {
+	t.Helper()
+	deadline := time.Now().Add(timeout)
 	for pause := time.Millisecond; !condition(); pause = min(2*pause, 50*time.Millisecond) {
 		if time.Now().After(deadline) {
 			require.FailNow(t, "gave up waiting until "+what)
@@ -126,11 +128,12 @@ func (p *Process) Wait(t testing.TB) Result {
 	return Result{t, p.cmd.ProcessState.ExitCode(), p.Stdout(), p.Stderr()}
 }
 
+// processTimeout bounds the work of a command or a script, which may be made of many waits.
 func processTimeout() time.Duration {
 	if Soak() {
 		return time.Hour
 	}
-	return 4 * WaitTimeout
+	return 8 * WaitTimeout
 }
 
 // Result is how a process ended.

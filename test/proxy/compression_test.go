@@ -58,7 +58,7 @@ func TestRepliesAreCompressedAndStayTheSame(t *testing.T) {
 		r, err := http.NewRequestWithContext(t.Context(), "GET", ann.URL+"/notes/_changes?feed=continuous&heartbeat=20&since="+since, nil)
 		require.NoError(t, err)
 		r.Header.Set("Authorization", "Bearer "+ann.Token)
-		resp, err := (&http.Client{Timeout: harness.Patience}).Do(r)
+		resp, err := (&http.Client{Timeout: harness.WaitTimeout}).Do(r)
 		require.NoError(t, err)
 		assert.Equal(t, encoded, resp.Uncompressed)
 		for lines, beats := bufio.NewScanner(resp.Body), 0; beats < 3; {

@@ -80,7 +80,7 @@ func TestRateLimitIsForEachUser(t *testing.T) {
 	refusal := func(path string) (reply *harness.Reply, cut error) {
 		harness.Until(t, "a request is refused", func() bool {
 			hasty := *greedy
-			hasty.HTTP = &http.Client{Timeout: harness.Patience / 30}
+			hasty.HTTP = &http.Client{Timeout: 2 * time.Second}
 			sendAtOnce(t, greedy, "/notes", 20)
 			reply, cut = hasty.Try(t, "GET", path, nil)
 			return reply != nil && reply.Status == 429

@@ -27,7 +27,7 @@ export async function choose(search, name) {
 
 /**
  * Checks that the page needs no sideways scrolling, and that no name or document has become markup.
- * It also reports to the test, so that on a slow machine each step has the harness's whole patience.
+ * It also reports to the test, so that a failure shows how far it came.
  */
 export async function looksRight(name) {
   await page.locator('.skeleton').first().waitFor({ state: 'detached' });
