@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"io"
+	"maps"
 	"net/http"
 	"slices"
 
@@ -42,15 +43,11 @@ func (s Store) KeepFiles(ctx context.Context, files []File, now int64) error {
 }
 
 func (s Store) keepFiles(ctx context.Context, files []File, now int64) error {
-	var keys []string
-	var records []record
 	byKey := map[string]File{}
 	for _, f := range files {
-		if key := fileID(f.ID, f.Digest); byKey[key].ID == "" {
-			byKey[key], keys = f, append(keys, key)
-			records = append(records, record{RecordID: key, Version: Version{ID: f.ID, Replaced: now}, Attachments: map[string]attachment{contentName: {Stub: true}}})
-		}
+		byKey[fileID(f.ID, f.Digest)] = f
 	}
+	keys, records := slices.Sorted(maps.Keys(byKey)), make([]record, len(byKey))
 	stored, err := s.list(ctx, "", map[string]any{"keys": keys}, len(keys))
 	if err != nil {
 		return err
@@ -58,6 +55,7 @@ func (s Store) keepFiles(ctx context.Context, files []File, now int64) error {
 	var copying errgroup.Group
 	copying.SetLimit(filesOpen)
 	for i, key := range keys {
+		records[i] = record{RecordID: key, Version: Version{ID: byKey[key].ID, Replaced: now}, Attachments: map[string]attachment{contentName: {Stub: true}}}
 		if j := slices.IndexFunc(stored, func(r *record) bool { return r.RecordID == key }); j >= 0 {
 			records[i].RecordRev = stored[j].RecordRev
 		} else {
