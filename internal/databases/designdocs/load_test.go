@@ -109,9 +109,9 @@ func TestEachLayoutGivesTheSameDocument(t *testing.T) {
 		"named exports":                  {"app/main.mjs": "export const views = " + views + "\nexport const validate_doc_update = " + validate},
 		"a list of documents":            {"app/all.js": "export const all = [" + saved + "]"},
 		"imports": {
-			"app/main/index.js":     "import views from './views/all.js'\nimport {check} from '../../shared/check.js'\nexport default {views, validate_doc_update: check}",
+			"app/main/index.js":     "import views from './views/all.js'\nimport {check} from '../../common/check.js'\nexport default {views, validate_doc_update: check}",
 			"app/main/views/all.js": "module.exports = {v: {map: " + mapSource + ", reduce: require('./count')}}", "app/main/views/count.json": `"_count"`,
-			"shared/check.js": "export const check = " + validate,
+			"common/check.js": "export const check = " + validate,
 		},
 		"saved under another name": {"app/backup.json": saved},
 		"a saved listing":          {"app/all.json": `{"total_rows": 1, "rows": [{"id": "_design/main", "doc": ` + saved + `}]}`},
