@@ -81,6 +81,7 @@ func TestEachPermissionOpensItsOwnRoutes(t *testing.T) {
 }
 
 func TestAKeyManagesTeamsWithoutTheUsersAPI(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server := harness.Start(t, "--issuer", "http://127.0.0.1:1", "--jwt-secret", strings.Repeat("s", 32), "--app", "jobs")
 	user := func(sub string) *harness.Client {

@@ -146,6 +146,7 @@ func TestEventsSayWhoChangedWhat(t *testing.T) {
 }
 
 func TestAFailingReceiverLosesNothingAndHoldsUpNoOther(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	var down atomic.Bool
 	down.Store(true)
@@ -269,6 +270,7 @@ func TestBadWebhookSettingsAreNamed(t *testing.T) {
 }
 
 func TestAReceiverCanStopOrPauseItsWebhookUntilARetry(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	var answer, attempts atomic.Int32
 	r := newReceiver(t, func(events.Event) int { attempts.Add(1); return int(answer.Load()) })

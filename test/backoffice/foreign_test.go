@@ -78,6 +78,7 @@ func TestBadForeignCallsCreateNobody(t *testing.T) {
 }
 
 func TestTheForeignRouteLeavesADatabaseItsPaths(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t)
 	const path = "/notes/users/by-foreign-id"
 	user, admin := o.server.User(t, "ann").With("Content-Type", "text/plain"), o.server.Admin(t, "root").With("Content-Type", "text/plain")

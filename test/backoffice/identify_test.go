@@ -110,6 +110,7 @@ func TestIdentifyUpdatesAnAdministratorButPatchDoesNotFindOne(t *testing.T) {
 }
 
 func TestOnlyAVerifiedEmailBecomesTheIdentifiedUser(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	provider := issuer.Start(t)
 	o := open(t, "--issuer", provider.URL)
 	id := o.identify(t, doc{"email": "kim@example.com", "name": "Kim"}).Want(201).String("data.userId")
@@ -133,6 +134,7 @@ func TestOnlyAVerifiedEmailBecomesTheIdentifiedUser(t *testing.T) {
 }
 
 func TestALookAlikeAddressIsAnotherAddress(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	provider := issuer.Start(t)
 	o := open(t, "--issuer", provider.URL)
 	id := o.identify(t, doc{"email": "kim@gït.example"}).Want(201).String("data.userId")

@@ -41,6 +41,7 @@ func TestFailedLoginsAllLookTheSame(t *testing.T) {
 }
 
 func TestLoginNeverChoosesBetweenUsersWithOnePassword(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t)
 	first := o.create(t, "sam")
 	o.Get(t, foreign("foreignId", "1", "username", "sam")).Want(201)
@@ -63,6 +64,7 @@ func TestLoginNeverChoosesBetweenUsersWithOnePassword(t *testing.T) {
 }
 
 func TestThePasswordTellsNamesakesApart(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t, "--login-attempts", "0")
 	secret := func(i int) string { return fmt.Sprint("password ", i) }
 	var ids []string

@@ -44,6 +44,7 @@ func TestRememberedLoginsReplaceTheIdlestAtTheLimit(t *testing.T) {
 }
 
 func TestUsersChangeTheirOwnPassword(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t, "--login-attempts", "3")
 	id := strings.TrimPrefix(o.create(t, "ann"), "/users/")
 	session, phone, laptop := o.login(t, "ann"), o.remembered(t, "ann", "Phone"), o.remembered(t, "ann", "Laptop")

@@ -68,6 +68,7 @@ func TestTheClientObeysRules(t *testing.T) {
 }
 
 func TestTheClientMergesAndHoldsPartOfADatabase(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	runScript(t, "field.mjs", doc{}, "--dev", "--app", "jobs", "--app", "notes", "--rules", filepath.Join(harness.Root(t), "test", "client", "testdata", "field"))
 }

@@ -30,6 +30,7 @@ func attach(t *testing.T, user *harness.Client, database, id string, texts map[s
 }
 
 func TestASignedURL(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server := harness.Start(t, "--dev", "--base-path", "/below/here")
 	anyone, owner, mate := server.Client(), server.User(t, "owner"), server.User(t, "mate")

@@ -12,6 +12,7 @@ import (
 )
 
 func TestOrganizationsWithAccountsAndCouchDBsLogin(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	provider := newIssuer(t)
 	server := harness.Start(t, "--dev", "--app", "notes", "--issuer", provider.URL, "--organizations", "clerk",

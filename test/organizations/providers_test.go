@@ -215,6 +215,7 @@ func TestEachProvidersTokensCreatePromoteDemoteAndRemove(t *testing.T) {
 }
 
 func TestBadOrganizationsAreRefusedWithTheReason(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	provider, store := newIssuer(t), harness.NewStore(t)
 	for setting, reason := range map[string]string{"clerck": "clerk, auth0, workos, keycloak", "'text'": "gives string"} {

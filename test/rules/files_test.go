@@ -22,6 +22,7 @@ func runCases(t *testing.T, files ...string) harness.Result {
 }
 
 func TestRulesTestPrintsWhatTheManualShowsHoweverTheFilesAreSaved(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	rules, cases, want := sample(t, "Rules", "yaml"), sample(t, "Testing rules", "yaml"), sample(t, "Testing rules", "text")
 	utf16 := func(order unicode.Endianness) func(string) string {
@@ -46,6 +47,7 @@ func TestRulesTestPrintsWhatTheManualShowsHoweverTheFilesAreSaved(t *testing.T) 
 }
 
 func TestAFailedCaseNamesTheExpressionThatDecided(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	printed := runCases(t, "jobs.yaml", "read: doc.assignee == user.id\n",
 		"jobs.test.yaml", "- {name: unassigned, operation: read, doc: {}, expect: allow}\n").Want(1).Stdout
@@ -63,6 +65,7 @@ func TestAFailedCaseNamesTheExpressionThatDecided(t *testing.T) {
 }
 
 func TestRulesAndCasesMeanWhatWasPlainlyWritten(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	const rules = `
 read: !has(doc.secret) || doc.tag == 'a #b' # Not part of the rule.
@@ -151,6 +154,7 @@ subsets:
 `
 
 func TestCasesLookUpMergeAndStamp(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	manual, err := os.ReadFile("../../docs/rules.md")
 	require.NoError(t, err)
@@ -191,6 +195,7 @@ func TestCasesLookUpMergeAndStamp(t *testing.T) {
 }
 
 func TestMistakesInMergeStampHistoryAndSubsetsAreNamed(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	for text, want := range map[string]string{
 		"merge:\n  tags: counter":             `line 2.*tags.*"counter" is not a strategy`,

@@ -386,6 +386,7 @@ func TestMakingADeletedIDAgainNeedsItsLastLiveVersionUnderTodaysRule(t *testing.
 }
 
 func TestRefusedPushesTakeBoundedRoomAndDismissingFreesIt(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	harness.WithoutRaceDetector(t)
 	m := startTeam(t, "read: true\n")

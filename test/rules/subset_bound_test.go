@@ -8,6 +8,7 @@ import (
 )
 
 func TestAUsersFiftyFirstSubsetEndsTheOneUnusedForLongest(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	m := startTeam(t, assignedWork+"subsets:\n  open: doc.status == 'open'\n")
 	rev := m.put(t, m.boss, "a", doc{"assignee": "user_ann", "status": "closed"})

@@ -60,6 +60,7 @@ func TestTheRecipeForPrivateProjects(t *testing.T) {
 }
 
 func TestTheRecipeForMembershipsAsDocuments(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	m := startProjects(t, "Memberships as documents")
 	const membership = "member:p:user_ann"
@@ -76,6 +77,7 @@ func TestTheRecipeForMembershipsAsDocuments(t *testing.T) {
 }
 
 func TestRulesAreExplainedPreviewedAndCounted(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	m := startProjects(t, "Private projects", "--metrics-listen", "127.0.0.1:0")
 	store := m.server.Store

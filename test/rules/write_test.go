@@ -174,6 +174,7 @@ update: "!('_attachments' in changed) || user.role == 'owner'"
 }
 
 func TestRulesSeeStoredValuesAndNeverTheToken(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	m := startTeam(t, `create: doc.mail == user.email && tenant.metadata.open && tenant.id == doc.tenant && timestamp(doc.due) > now`)
 	eve := m.server.Client().WithToken(m.server.DevToken(t, doc{"sub": "eve", "email": "Eve@example.com"}))

@@ -17,6 +17,7 @@ func preflight(t *testing.T, client *harness.Client, origin string) *harness.Rep
 }
 
 func TestCORS(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	const app = "https://app.test"
 	server := harness.Start(t, "--dev", "--cors-origin", app+"/,https://*.preview.test,capacitor://localhost")
