@@ -96,6 +96,7 @@ export function puller(link, checkpoint, wasEmpty, pusher) {
         await followReverted(link, rows);
       }
       let { push } = checkpoint.at;
+      let passedAll = false;
       for await (const docs of parts) {
         throwIfAborted(signal);
         listed.push(...docs.map(revisionOf));
@@ -109,7 +110,8 @@ export function puller(link, checkpoint, wasEmpty, pusher) {
         if (failure) throw failure;
         // Each revision of a new document takes one local sequence. If those are all that have been taken,
         // the app has written nothing that the server lacks, and the push can move past them without reading them.
-        if (allNew && (await local.info()).update_seq === push + docs.length) push += docs.length;
+        passedAll = allNew && (await local.info()).update_seq === push + docs.length;
+        if (passedAll) push += docs.length;
       }
       // The server lists a document once it has judged the push that waited. The push then asks what became of it.
       const judged = checkpoint.waiting.filter(({ id }) => rows.some((row) => row.id === id));
@@ -117,6 +119,7 @@ export function puller(link, checkpoint, wasEmpty, pusher) {
       if (!wasEmpty) await freeSpace(link, checkpoint, rows);
       pusher.notePulled(listed);
       advance(rows.length);
+      if (passedAll) checkpoint.pulled = [];
       await checkpoint.save({ push, pull: batch === batches - 1 ? page.last_seq : (rows.findLast((row) => row.seq)?.seq ?? checkpoint.at.pull) });
     }
     if (!next) wasEmpty = false;
