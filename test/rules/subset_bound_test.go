@@ -4,6 +4,8 @@ import (
 	"strconv"
 	"testing"
 
+	"couchgate/test/harness"
+
 	"github.com/stretchr/testify/assert"
 )
 
