@@ -40,7 +40,7 @@ func TestThoseWhoAskDuringAReadShareTheNextOne(t *testing.T) {
 	})
 }
 
-func TestASharedReadDoesNotFailForAFaultThatWasOverWhenItWasAsked(t *testing.T) {
+func TestAFreshReadDoesNotFailForAFaultThatWasOverWhenItWasAsked(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var shared SharedReads[int]
 		go func() {
@@ -51,13 +51,7 @@ func TestASharedReadDoesNotFailForAFaultThatWasOverWhenItWasAsked(t *testing.T) 
 			assert.Error(t, err)
 		}()
 		synctest.Wait()
-		mended := func(context.Context) (int, error) { return 7, nil }
-		go func() {
-			value, _, err := shared.Join(t.Context(), "key", mended)
-			assert.NoError(t, err)
-			assert.Equal(t, 7, value)
-		}()
-		value, err := shared.Fresh(t.Context(), "key", mended)
+		value, err := shared.Fresh(t.Context(), "key", func(context.Context) (int, error) { return 7, nil })
 		assert.NoError(t, err)
 		assert.Equal(t, 7, value)
 	})

@@ -19,8 +19,8 @@ func (d *DB) CatchUp(ctx context.Context, moment time.Time) error {
 		if last := d.caughtUp.Load(); last != nil && last.began.After(moment) {
 			return nil
 		}
-		_, _, err := d.reads.Join(ctx, "_changes", func(ctx context.Context) (any, error) { return nil, d.readToEnd(ctx) })
-		if err != nil {
+		_, fresh, err := d.reads.Join(ctx, "_changes", func(ctx context.Context) (any, error) { return nil, d.readToEnd(ctx) })
+		if err != nil && (fresh || ctx.Err() != nil) {
 			return unavailableIfEnded(ctx, err)
 		}
 	}
