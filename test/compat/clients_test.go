@@ -20,14 +20,13 @@ type doc = harness.Doc
 func TestTwoDevicesConvergeAndTheDataOutlivesARestart(t *testing.T) {
 	t.Parallel()
 	server := harness.Start(t, "--dev", "--app", "roady")
-	input := doc{"url": server.URL + "/roady", "token": server.User(t, "ann").Token, "count": 5000}
-	script := harness.StartNode(t, "devices.mjs", input)
-	// The script reports each batch, so only a stall uses up the harness's patience.
-	synced := script.Receive()
-	for !synced.Has("digest") {
-		synced = script.Receive()
+	count, want := 1200, `{"live":1188,"deleted":12,"attachments":24,"conflicts":1}`
+	if harness.Soak() {
+		count, want = 5000, `{"live":4950,"deleted":50,"attachments":100,"conflicts":1}`
 	}
-	assert.JSONEq(t, `{"live":4950,"deleted":50,"attachments":100,"conflicts":1}`, synced.At("counts").Text())
+	script := harness.StartNode(t, "devices.mjs", doc{"url": server.URL + "/roady", "token": server.User(t, "ann").Token, "count": count})
+	synced := script.Receive()
+	assert.JSONEq(t, want, synced.At("counts").Text())
 
 	server.Restart()
 	script.Send(nil)

@@ -33,7 +33,6 @@ async function state(device) {
 /** Syncs both devices live, until each has seen a last word from the other. */
 async function liveSync(round) {
   const syncs = [phone, laptop].map((device) => device.sync(server(), { live: true, retry: true, batch_size: 500 }));
-  for (const sync of syncs) sync.on('change', () => send('progress'));
   for (const [from, to, n] of [
     [phone, laptop, 2],
     [laptop, phone, 3],
