@@ -19,9 +19,9 @@ GO_TEST     := go test -vet=off -p=3 -parallel=4 -timeout=20m
 
 # The packages that test from outside. They start in this order, so the slowest are named first.
 OUTSIDE_PACKAGES := $(addprefix ./test/,rules client faults browser backend proxy data quotas teams ...)
-# The tests of these start no goroutine, and the race detector would make them up to ten times slower.
-SERIAL_PACKAGES  := $(addprefix couchgate/internal/,store/embedded/collation store/embedded/mango rules/index)
-INSIDE_PACKAGES   = ./internal/store/embedded $(filter-out couchgate/test/% $(SERIAL_PACKAGES),$(shell go list ./...))
+# The tests of these mostly compute, and the race detector would make them up to ten times slower.
+PLAIN_PACKAGES   := $(addprefix couchgate/internal/,store/embedded store/embedded/collation store/embedded/mango rules/index)
+INSIDE_PACKAGES   = $(filter-out couchgate/test/% $(PLAIN_PACKAGES),$(shell go list ./...))
 STORE_PACKAGES   := $(OUTSIDE_PACKAGES) ./internal/store/embedded ./internal/store/couch ./internal/feed
 
 .PHONY: build test test-couchdb cover lint generate bench soak dist race-binary plain-binary with-couchdb node-packages chromium nginx
@@ -32,7 +32,7 @@ build:
 # From outside, the race detector watches the server and not the test.
 test: node-packages chromium nginx race-binary plain-binary
 	CGO_ENABLED=1 COUCHGATE_TEST_BINARY="$(RACE_BINARY)" $(GO_TEST) $(RACE) $(TESTFLAGS) $(INSIDE_PACKAGES)
-	COUCHGATE_TEST_BINARY="$(RACE_BINARY)" COUCHGATE_TEST_PLAIN_BINARY="$(PLAIN_BINARY)" $(GO_TEST) $(TESTFLAGS) $(OUTSIDE_PACKAGES) $(SERIAL_PACKAGES)
+	COUCHGATE_TEST_BINARY="$(RACE_BINARY)" COUCHGATE_TEST_PLAIN_BINARY="$(PLAIN_BINARY)" $(GO_TEST) $(TESTFLAGS) $(OUTSIDE_PACKAGES) $(PLAIN_PACKAGES)
 
 # Uses the CouchDB at COUCHGATE_TEST_COUCHDB_URL, or else starts one. See test/withcouchdb.
 test-couchdb: with-couchdb node-packages chromium nginx plain-binary

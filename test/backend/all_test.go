@@ -27,6 +27,7 @@ func lines(t *testing.T, reply *harness.Reply) (rows []doc, last doc) {
 }
 
 func TestAQueryOverAllTenants(t *testing.T) {
+	harness.WithRaceDetector(t)
 	t.Parallel()
 	store := tap.Start(t)
 	server := store.Store.Start(t, "--dev", "--app", "jobs")

@@ -36,6 +36,7 @@ func failAThird() func(events.Event) int {
 }
 
 func TestEveryLastRevisionAndRemovalIsDeliveredThroughKills(t *testing.T) {
+	harness.WithRaceDetector(t)
 	t.Parallel()
 	tenants, kills := 16, 4
 	if harness.Soak() {

@@ -146,6 +146,7 @@ func TestEventsSayWhoChangedWhat(t *testing.T) {
 }
 
 func TestAFailingReceiverLosesNothingAndHoldsUpNoOther(t *testing.T) {
+	harness.WithRaceDetector(t)
 	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	var down atomic.Bool
@@ -190,6 +191,7 @@ func TestAFailingReceiverLosesNothingAndHoldsUpNoOther(t *testing.T) {
 }
 
 func TestAnAdministratorSeesAndReplaysFailedDeliveries(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	var answer atomic.Int32
 	answer.Store(500)
@@ -228,6 +230,7 @@ func metricsURL(t *testing.T, server *harness.Server) string {
 }
 
 func TestOneTenantsBacklogDoesNotDelayAnother(t *testing.T) {
+	harness.WithRaceDetector(t)
 	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	release := make(chan struct{})

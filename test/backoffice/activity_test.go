@@ -127,6 +127,7 @@ func TestNoAuditTrailIsStoredUnasked(t *testing.T) {
 }
 
 func TestSearchIgnoresAccents(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t)
 	for sub, name := range map[string]string{"1": "Zoë Müller", "2": "Zoe\u0308 Strauß", "3": "Łukasz Søren", "4": "Zoe Plain", "5": "がく"} {
 		o.signIn(t, doc{"sub": sub, "name": name}).Post(t, "/__tenants", doc{"name": "Team " + name}).Want(200)

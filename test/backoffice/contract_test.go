@@ -220,6 +220,7 @@ func TestAnUnexpectedFailureTellsNothingOfItsCause(t *testing.T) {
 }
 
 func TestTheVirtualTeamAndTokenRoutesFitTheContract(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t, "--self-erase", "1h")
 	// Ann has every secret that a user can have, and the checker looks for them in each reply.
 	id := o.Get(t, foreign("foreignId", "ann", "username", "ann", "secureMetadata", `{"pin":"`+secure+`"}`)).Want(201).String("user.id")

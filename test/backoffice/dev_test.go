@@ -4,10 +4,13 @@ import (
 	"strings"
 	"testing"
 
+	"couchgate/test/harness"
+
 	"github.com/stretchr/testify/assert"
 )
 
 func TestWhatDevLeftBehindIsRefusedOrReported(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t)
 	production := []string{"--users-api", "--app", "notes"}
 	doctor := func(code int) string {

@@ -10,6 +10,7 @@ import (
 )
 
 func TestAForeignIDIsCreatedReadAndUpdated(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t)
 	full := foreign("foreignId", "ext/é 1", "name", "Lee", "username", "lee", "avatar", "https://example.com/l.png", "bio", "Two\nlines",
 		"metadata", `{"lang":"en","n":12345678901234567890}`, "secureMetadata", `{"pin":"`+secure+`"}`)

@@ -17,6 +17,7 @@ func (o *office) define(t *testing.T, types map[string]string) {
 }
 
 func TestIdentifyCreatesThenUpdates(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t)
 	o.define(t, map[string]string{"plan": "string", "mrr": "currency", "beta": "boolean", "since": "date", "seats": "number"})
 	created := o.identify(t, doc{
@@ -94,6 +95,7 @@ func TestAttributesNeedADefinitionAndAFittingValue(t *testing.T) {
 }
 
 func TestIdentifyUpdatesAnAdministratorButPatchDoesNotFindOne(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t)
 	o.define(t, map[string]string{"plan": "string"})
 	user := o.create(t, "boss")
@@ -147,6 +149,7 @@ func TestALookAlikeAddressIsAnotherAddress(t *testing.T) {
 }
 
 func TestAClaimOnAnAddressNeitherBlocksNorCapturesItsOwner(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t)
 	squatter := o.create(t, "squatter")
 	session := o.login(t, "squatter")

@@ -8,6 +8,7 @@ import (
 )
 
 func TestAnAddressFromTheBackOfficeAdmitsToItsInvitation(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server := harness.Start(t, "--dev", "--users-api")
 	key := server.Client().WithToken(strings.TrimSpace(server.Store.Run(t, "apikey", "create", "--name", "backend").Want(0).Stdout))

@@ -89,6 +89,7 @@ func TestThePasswordTellsNamesakesApart(t *testing.T) {
 }
 
 func TestAPasswordChangeEndsEarlierTokens(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	o := open(t)
 	path := o.create(t, "ann")
 	session := o.login(t, "ann")

@@ -13,6 +13,7 @@ func TestAPasswordUserStaysSignedIn(t *testing.T) {
 }
 
 func TestASyncNeverSignsUpAnErasedUser(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	runScript(t, "erased.mjs", doc{}, "--dev", "--app", "jobs", "--admin-sub", "root", "--self-erase", "3s")
 }

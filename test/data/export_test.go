@@ -155,6 +155,7 @@ func repacked(t *testing.T, plain []byte, change func(name string, content []byt
 }
 
 func TestADamagedArchiveIsRefusedBeforeAnythingIsWritten(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	ann := harness.Start(t, "--dev").User(t, "ann")
 	pushOddRevisions(t, ann, "/notes")

@@ -118,6 +118,7 @@ func TestImportSplitsADatabaseWhileTheServerRuns(t *testing.T) {
 }
 
 func TestImportByAnotherFieldWithoutTenantDocuments(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	source := newCouch(t).newDatabase(t)
 	source.add(t, doc{"_id": "a", "org": 42}, doc{"_id": "b", "org": "tenant_ann_personal"})

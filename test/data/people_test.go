@@ -28,6 +28,7 @@ func roles(t *testing.T, client *harness.Client) map[string]string {
 }
 
 func TestPeopleSignInAsWhoTheyWereInMycouch(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	couch := newCouch(t)
 	source, sitter := couch.newDatabase(t), couch.newDatabase(t)

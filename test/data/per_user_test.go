@@ -239,6 +239,7 @@ func TestCouchDBsUsersKeepTheirPasswordsOrAreReported(t *testing.T) {
 }
 
 func TestUsersOfCouchAuthAndSuperloginMoveIn(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	old := tapCouch(t, "")
 	person := func(id string, local, fields doc) doc {

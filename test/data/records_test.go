@@ -10,6 +10,7 @@ import (
 )
 
 func TestAnAppsDocumentsAreNotTakenForUsersOrTenants(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	source, server := newSource(t), harness.Start(t, "--dev")
 	sitter := source.couch.newDatabase(t)
@@ -26,6 +27,7 @@ func TestAnAppsDocumentsAreNotTakenForUsersOrTenants(t *testing.T) {
 }
 
 func TestFieldsOfUsersAndTenantsCountOnlyInTheirOwnCase(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	source, server := newSource(t), harness.Start(t, "--dev")
 	source.edit(t, "tenant_red", doc{"userIds": []string{"user_ann", "user_bob"}})

@@ -39,6 +39,7 @@ func visit(t *testing.T, server *harness.Server, sub string) {
 }
 
 func TestNothingGrowsWithChurningClients(t *testing.T) {
+	harness.WithRaceDetector(t)
 	t.Parallel()
 	const users, periods = 20, 10
 	period := time.Duration(0)

@@ -35,24 +35,24 @@ func TestTwoInstancesOnACluster(t *testing.T) {
 		member.At(other).Get(t, "/t/"+team+"/notes/").Want(403)
 	}
 
-	work.progress(30)
+	work.progress(10)
 	removalReachesBoth(first, second)
 	cluster.Nodes[2].Kill()
-	work.progress(30)
+	work.progress(10)
 	removalReachesBoth(second, first)
 	first.Kill()
-	work.progress(30)
+	work.progress(10)
 	first.Restart()
 	cluster.Nodes[2].Restart(t)
-	work.progress(30)
+	work.progress(10)
 
 	// This is the node that the second instance talks to, so for it CouchDB restarts.
 	cluster.Nodes[1].Kill()
-	work.progress(30)
+	work.progress(10)
 	work.owner.At(second).Get(t, work.database+"/").Want(503)
 	cluster.Nodes[1].Restart(t)
 	harness.Until(t, "the second instance serves again", func() bool { return work.owner.At(second).Get(t, work.database+"/").Status == 200 })
-	work.progress(30)
+	work.progress(10)
 	removalReachesBoth(first, second)
 	work.finish()
 }

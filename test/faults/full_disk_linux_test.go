@@ -121,7 +121,6 @@ func (l *ledger) check(d smallDisk) {
 }
 
 func TestWritesOnAFullDiskAreRefusedAndThenResume(t *testing.T) {
-	harness.WithoutRaceDetector(t)
 	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	for name, kind := range map[string]struct {

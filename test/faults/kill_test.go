@@ -8,6 +8,7 @@ import (
 )
 
 func TestNothingAcknowledgedIsLostToSIGKILL(t *testing.T) {
+	harness.WithRaceDetector(t)
 	t.Parallel()
 	kills := 5
 	if harness.Soak() {

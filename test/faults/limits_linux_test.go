@@ -72,7 +72,6 @@ func answerTo(t *testing.T, client *harness.Client, method, path string, body an
 }
 
 func TestLimitsAreRefusedUnderAMemoryCap(t *testing.T) {
-	harness.WithoutRaceDetector(t)
 	t.Parallel()
 	server := harness.Start(t, "--dev", "--max-request-size", "4MiB",
 		"--max-databases", "1", "--max-feeds-per-user", "1", "--max-tenants-per-user", "2", "--max-members", "1")

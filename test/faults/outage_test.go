@@ -55,6 +55,7 @@ var outages = map[string]tap.Interceptor{
 }
 
 func TestAnAbsentStoreIsNeverARefusal(t *testing.T) {
+	harness.WithRaceDetector(t)
 	t.Parallel()
 	store := tap.Start(t)
 	server := store.Store.Start(t, "--dev", "--couchdb-timeout", "3s")

@@ -144,6 +144,7 @@ func TestIdleFeedsEndAsValidJSON(t *testing.T) {
 }
 
 func TestARemovedMembersFeedsEndAndCarryNoLaterWrite(t *testing.T) {
+	harness.WithRaceDetector(t)
 	t.Parallel()
 	first := harness.Start(t, "--dev", "--max-longpoll=1h")
 	second := first.Store.Start(t, "--dev", "--max-longpoll=1h")
@@ -172,6 +173,7 @@ func TestARemovedMembersFeedsEndAndCarryNoLaterWrite(t *testing.T) {
 }
 
 func TestTenFeedsAndAWriteShareOneHTTP2Connection(t *testing.T) {
+	harness.WithRaceDetector(t)
 	t.Parallel()
 	alice := harness.Start(t, "--dev").User(t, "alice")
 	transport := &http.Transport{Protocols: new(http.Protocols)}
@@ -210,6 +212,7 @@ func gauge(t *testing.T, server *harness.Server, name string) int {
 }
 
 func TestIdleDevicesHoldNothingInTheStoreAndLeaveNothingBehind(t *testing.T) {
+	harness.WithRaceDetector(t)
 	t.Parallel()
 	store := newRelay(t)
 	server := store.Start(t, "--dev", "--metrics-listen=127.0.0.1:0", "--max-feeds-per-user=500", "--max-longpoll=1h")

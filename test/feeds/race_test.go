@@ -109,6 +109,7 @@ func (w *waiter) count() int {
 // Each burst of events is followed by silence, in which every device must catch
 // up. A lost wake-up shows there, since no later write makes up for it.
 func TestNoWakeUpIsLostAndNoRowStrays(t *testing.T) {
+	harness.WithRaceDetector(t)
 	t.Parallel()
 	seeds, bursts := []uint64{1}, 12
 	if harness.Soak() {

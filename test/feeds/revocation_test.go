@@ -39,6 +39,7 @@ func holdWrite(store *tap.Tap, record string) (held *atomic.Bool, release chan s
 
 // The second instance looks at the registry while the revocation is on its way to the store, and then hears nothing more.
 func TestALookAtTheRegistryJustBeforeARevocationLetsNoLaterWriteThrough(t *testing.T) {
+	harness.WithRaceDetector(t)
 	t.Parallel()
 	store := tap.Start(t)
 	store.Intercept(withholdRegistryNews)

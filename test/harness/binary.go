@@ -43,23 +43,18 @@ func Binary(t testing.TB) string {
 	path, err := build()
 	require.NoError(t, err)
 	test, _, _ := strings.Cut(t.Name(), "/")
-	dir, err := os.Getwd()
-	require.NoError(t, err)
-	if _, unwatched := withoutRaceDetector.Load(test); unwatched || !slices.Contains(racedPackages, filepath.Base(dir)) {
+	if _, watched := withRaceDetector.Load(test); !watched {
 		return cmp.Or(os.Getenv("COUCHGATE_TEST_PLAIN_BINARY"), path)
 	}
 	return path
 }
 
-// racedPackages are those whose tests make requests overlap. Under make test only they get the server with the race detector.
-var racedPackages = []string{"backend", "faults", "feeds", "organizations", "proxy", "quotas", "rules", "teams", "virtual"}
+// withRaceDetector holds the names of the tests that asked for it.
+var withRaceDetector sync.Map
 
-// withoutRaceDetector holds the names of the tests that asked for the plain server.
-var withoutRaceDetector sync.Map
-
-// WithoutRaceDetector gives a top-level test the plain server under make test. The detector slows the
-// server several times over, and has little to find in a test of large sizes or of a page in the browser.
-func WithoutRaceDetector(t testing.TB) { withoutRaceDetector.Store(t.Name(), true) }
+// WithRaceDetector is for a top-level test that makes requests overlap. The detector slows the server
+// several times over, so under make test only these tests get it. In a soak all do.
+func WithRaceDetector(t testing.TB) { withRaceDetector.Store(t.Name(), true) }
 
 var build = sync.OnceValues(func() (string, error) {
 	root, err := findRoot()

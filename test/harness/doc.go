@@ -32,7 +32,7 @@
 //	COUCHGATE_TEST_COUCHDB_URL      a CouchDB, with credentials, in place of the embedded store
 //	COUCHGATE_TEST_COUCHDB_RELEASE  an installed CouchDB, from which [StartCluster] starts nodes
 //	COUCHGATE_TEST_BINARY           a server that is already built; else it is built into bin/
-//	COUCHGATE_TEST_PLAIN_BINARY     another, for the tests that call [WithoutRaceDetector]
+//	COUCHGATE_TEST_PLAIN_BINARY     another, for the tests that do not call [WithRaceDetector]
 //	COUCHGATE_TEST_CHROMIUM         the browser, if it is not on the PATH
 //	COUCHGATE_TEST_COVER_DIR        where a server that was built with -cover writes its counts
 //	COUCHGATE_SOAK=1                run the long tests too

@@ -17,6 +17,7 @@ import (
 )
 
 func TestAClerkOrganization(t *testing.T) {
+	harness.WithRaceDetector(t)
 	t.Parallel()
 	provider := newIssuer(t)
 	flags := []string{"--dev", "--app", "notes", "--issuer", provider.URL, "--organizations", "clerk", "--provider-webhook-secret", secret, "--max-members", "3"}

@@ -34,6 +34,7 @@ func designFlags(t *testing.T, files map[string]string) []string {
 func indexOn(field string) string { return fmt.Sprintf(`{"index": {"fields": [%q]}}`, field) }
 
 func TestADatabaseHasItsIndexBeforeItsFirstRequest(t *testing.T) {
+	harness.WithRaceDetector(t)
 	t.Parallel()
 	upstream := tap.Start(t)
 	server := upstream.Store.Start(t, designFlags(t, map[string]string{

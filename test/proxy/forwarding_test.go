@@ -94,7 +94,6 @@ func TestAttachmentsCannotRunAsPagesAndKeepTheirHTTPFeatures(t *testing.T) {
 }
 
 func TestAFortyMegabyteBatchGoesThrough(t *testing.T) {
-	harness.WithoutRaceDetector(t)
 	t.Parallel()
 	ann := harness.Start(t, "--dev").User(t, "ann")
 	padding := strings.Repeat("x", 1<<20)

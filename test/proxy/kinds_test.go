@@ -74,6 +74,7 @@ func TestAnOwnerManagesSelfServiceDatabases(t *testing.T) {
 }
 
 func TestATenantCannotRacePastItsLimitOfDatabases(t *testing.T) {
+	harness.WithRaceDetector(t)
 	t.Parallel()
 	server := harness.Start(t, "--dev", "--app", "*", "--app", "roady", "--self-service", "own*", "--max-databases", "3")
 	ann := server.User(t, "ann")
@@ -99,6 +100,7 @@ func TestATenantCannotRacePastItsLimitOfDatabases(t *testing.T) {
 }
 
 func TestCreatingADatabaseWaitsForNoOtherTenant(t *testing.T) {
+	harness.WithRaceDetector(t)
 	t.Parallel()
 	// The held tenants leave some of couchgate's own 24 connections free. There are many of
 	// each kind, so that two tenants would also meet if their locks were spread over a table.

@@ -98,6 +98,7 @@ func writeVersion(t *testing.T, c *harness.Client, db, owner string, n int) {
 
 // Two tenants ask the very same things at the same URL, on one instance, while each writes through another.
 func TestASharedReadIsNeverStaleAndNeverAnotherTenants(t *testing.T) {
+	harness.WithRaceDetector(t)
 	t.Parallel()
 	upstream := tap.Start(t)
 	writing, reading := upstream.Store.Start(t, "--dev"), upstream.Store.Start(t, "--dev")
@@ -138,6 +139,7 @@ func TestASharedReadIsNeverStaleAndNeverAnotherTenants(t *testing.T) {
 }
 
 func TestCheckpointsGoTogetherAndABadOneFailsAlone(t *testing.T) {
+	harness.WithRaceDetector(t)
 	t.Parallel()
 	upstream, ann, db := tapped(t)
 	slowReplies(upstream, 200*time.Millisecond)
@@ -182,6 +184,7 @@ func TestCheckpointsGoTogetherAndABadOneFailsAlone(t *testing.T) {
 }
 
 func TestSlowClientsAndQueriesCannotUseUpTheConnections(t *testing.T) {
+	harness.WithRaceDetector(t)
 	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	upstream := tap.Start(t)

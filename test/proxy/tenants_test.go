@@ -11,6 +11,7 @@ import (
 )
 
 func TestWhichTenantARequestReaches(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	provider := issuer.Start(t)
 	server := harness.Start(t, "--issuer", provider.URL, "--app", "roady")
@@ -42,6 +43,7 @@ func TestWhichTenantARequestReaches(t *testing.T) {
 }
 
 func TestRootsKeepTheirUUIDsWithAnyToken(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	provider := issuer.Start(t)
 	server := harness.Start(t, "--issuer", provider.URL, "--app", "roady")

@@ -167,6 +167,7 @@ func TestACutReplyNeverLooksWhole(t *testing.T) {
 }
 
 func TestBodiesStreamBothWays(t *testing.T) {
+	harness.WithRaceDetector(t)
 	t.Parallel()
 	upstream, ann, db := tapped(t)
 	// Each side sends its second line only when the other has had the first.

@@ -32,7 +32,6 @@ func TestTheWallHolds(t *testing.T) {
 
 // Here a rule is broken by a front that lends a caller the token of the tenant's owner.
 func TestTheModelNoticesABrokenRule(t *testing.T) {
-	harness.WithoutRaceDetector(t)
 	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	for want, broken := range map[string]func(r *http.Request) bool{

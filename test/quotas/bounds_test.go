@@ -56,7 +56,6 @@ func newCheckpoint(db string) string { return db + "/_local/" + rand.Text()[:22]
 // Each route is sent more than its bound, which is that of docs/quotas.md or a tighter one.
 func TestNoRouteLetsAUserGrowTheStorePastItsBound(t *testing.T) {
 	harness.SkipOnCouchDB(t)
-	harness.WithoutRaceDetector(t)
 	t.Parallel()
 	store := harness.NewStore(t)
 	writable, readOnly := "/"+store.Prefix+"-rw", "/"+store.Prefix+"-ro"

@@ -177,6 +177,7 @@ func TestAQuotaAddsNoRequestToAWrite(t *testing.T) {
 }
 
 func TestWritersAtOnceOvershootByOneRequest(t *testing.T) {
+	harness.WithRaceDetector(t)
 	t.Parallel()
 	const limit, each = 200_000, 30_000
 	server := harness.Start(t, "--dev", "--app", "jobs", "--max-tenant-size", fmt.Sprint(limit))

@@ -53,6 +53,7 @@ func (m team) awaitStatus(t *testing.T, id, status string) {
 }
 
 func TestALiveDeviceGainsLosesAndRegainsDocuments(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	for _, script := range []string{"device.mjs", "rxdb.mjs"} {
 		t.Run(script, func(t *testing.T) {
@@ -93,6 +94,7 @@ func TestALiveDeviceGainsLosesAndRegainsDocuments(t *testing.T) {
 }
 
 func TestALiveDeviceFollowsARuleThatIsAddedChangedAndRemoved(t *testing.T) {
+	harness.WithRaceDetector(t)
 	t.Parallel()
 	m := startTeam(t, "# No rules yet.")
 	m.put(t, m.boss, "a", doc{"assignee": "user_ann", "status": "open"})

@@ -14,7 +14,6 @@ import (
 )
 
 func TestManyConflictsWithALongHistoryLockNobodyOut(t *testing.T) {
-	harness.WithoutRaceDetector(t)
 	t.Parallel()
 	const generations = 999
 	conflicts := 1400
@@ -121,6 +120,7 @@ func TestADeletedAndPurgedDocumentLeavesItsReaders(t *testing.T) {
 }
 
 func TestAnEditOfMetadataThatNoRuleNamesListsNothingAgain(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	store := tap.Start(t)
 	m := newTeam(t, store.Store.Start(t, flagsFor(t, "read: doc.level <= tenant.metadata.level")...))

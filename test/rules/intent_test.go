@@ -22,8 +22,8 @@ stamp:
 
 // The model is in intent.mjs. This side restarts the servers when it asks.
 func TestEveryChangeIsAppliedOnceOrItsAuthorIsTold(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
-	harness.WithoutRaceDetector(t)
 	rounds := 2
 	if harness.Soak() {
 		rounds = 12

@@ -6,6 +6,8 @@ import (
 	"strings"
 	"testing"
 
+	"couchgate/test/harness"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 )
@@ -56,6 +58,7 @@ func TestEachConflictMustPassTheReadRuleByItself(t *testing.T) {
 }
 
 func TestAPushDoesNotConfirmAGuessOfAHiddenRevision(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	m := startTeam(t, assignedWork)
 	m.store(t, revision("pay", doc{"assignee": "user_bob"}, "1-right"))

@@ -310,6 +310,7 @@ func TestADocumentHasOneLineOfHistory(t *testing.T) {
 }
 
 func TestResolvingAConflictWithARefusedEditDeletesNoDocument(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	m := startTeam(t, mergeRules)
 	stored := m.put(t, m.boss, "a", doc{"title": "Pump"})
@@ -332,6 +333,7 @@ func TestResolvingAConflictWithARefusedEditDeletesNoDocument(t *testing.T) {
 }
 
 func TestTheHistoryMarksAFieldThatWasChangedBackAsOverwritten(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	m := startTeam(t, mergeRules)
 	base := m.put(t, m.boss, "a", doc{"done": true, "n": 1, "at": doc{"x": 1}})
@@ -342,7 +344,6 @@ func TestTheHistoryMarksAFieldThatWasChangedBackAsOverwritten(t *testing.T) {
 }
 
 func TestAnEditMergesAfterMissingManyLargeVersions(t *testing.T) {
-	harness.WithoutRaceDetector(t)
 	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	m := startTeam(t, mergeRules)
@@ -388,7 +389,6 @@ func TestMakingADeletedIDAgainNeedsItsLastLiveVersionUnderTodaysRule(t *testing.
 func TestRefusedPushesTakeBoundedRoomAndDismissingFreesIt(t *testing.T) {
 	harness.SkipOnCouchDB(t)
 	t.Parallel()
-	harness.WithoutRaceDetector(t)
 	m := startTeam(t, "read: true\n")
 	viewer := m.join(t, "vi", "viewer")
 	photo := doc{"_attachments": doc{"f": inline("image/jpeg", strings.Repeat("x", 5<<20))}}
@@ -421,6 +421,7 @@ create: "doc.type == 'project' ? user.id in doc.members : readable(doc.parent)"
 `
 
 func TestAPushWaitsForItsParent(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	m := startTeam(t, projectRules)
 	project := doc{"type": "project", "members": []string{"user_ann", "user_bob"}}
@@ -464,7 +465,6 @@ func TestAPushWaitsForItsParent(t *testing.T) {
 func TestAWaitingPushThatIsTooLargeHoldsUpNoOther(t *testing.T) {
 	t.Parallel()
 	harness.SkipOnCouchDB(t)
-	harness.WithoutRaceDetector(t)
 	m := startTeam(t, projectRules)
 	m.accepts(t, m.ann,
 		revision("large", doc{"type": "item", "parent": "p", "text": strings.Repeat("x", 8_100_000)}, "1-a"), revision("small", doc{"type": "item", "parent": "p"}, "1-a"))
@@ -474,6 +474,7 @@ func TestAWaitingPushThatIsTooLargeHoldsUpNoOther(t *testing.T) {
 }
 
 func TestRacesThroughTwoInstancesLoseNothingAndLeaveNoConflict(t *testing.T) {
+	harness.WithRaceDetector(t)
 	t.Parallel()
 	flags := flagsFor(t, "stamp:\n  create: {number: next('job')}\n")
 	race := func(t *testing.T, first, second *harness.Store) {

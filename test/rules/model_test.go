@@ -16,6 +16,7 @@ import (
 )
 
 func TestDevicesEndWithExactlyWhatTheirUsersMayRead(t *testing.T) {
+	harness.WithRaceDetector(t)
 	t.Parallel()
 	steps := 80
 	if harness.Soak() {

@@ -6,11 +6,14 @@ import (
 	"strings"
 	"testing"
 
+	"couchgate/test/harness"
+
 	"github.com/stretchr/testify/assert"
 )
 
 // The batches after a push's first do not wait for the index to catch up.
 func TestALongPushSeesWhatChangesBetweenItsBatches(t *testing.T) {
+	harness.WithRaceDetector(t)
 	t.Parallel()
 	m := startTeam(t, mergeRules)
 	boss := m.boss.At(m.server.Store.Start(t, flagsFor(t, mergeRules)...))

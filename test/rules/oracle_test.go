@@ -40,7 +40,6 @@ type oracleReader struct {
 }
 
 func TestAReaderGetsTheRepliesOfADatabaseWithOnlyWhatTheyMayRead(t *testing.T) {
-	harness.WithoutRaceDetector(t)
 	t.Parallel()
 	const own = "doc.assignee == user.id || doc.group in user.groups"
 	for name, read := range map[string]string{"fields": own, "relations": "doc.type == 'project' ? " + own + " : readable(doc.parent)"} {

@@ -7,6 +7,8 @@ import (
 	"sync"
 	"testing"
 
+	"couchgate/test/harness"
+
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
 )
@@ -39,6 +41,7 @@ func TestAPushBeginsAgainOnceTheIndexHasForgottenItsDevice(t *testing.T) {
 }
 
 func TestOfTwoPushesOfOneRevisionTheStoredOneDecidesWhoReadsIt(t *testing.T) {
+	harness.WithRaceDetector(t)
 	t.Parallel()
 	m := startTeam(t, assignedWork)
 	ids := strings.Split("abcdefghijkl", "")

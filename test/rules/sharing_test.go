@@ -17,6 +17,7 @@ import (
 
 // Two members ask one instance the very same things at the same URL, while the owner writes through another.
 func TestASharedReadIsNeverStaleAndNeverAnotherUsersCopy(t *testing.T) {
+	harness.WithRaceDetector(t)
 	t.Parallel()
 	upstream, flags := tap.Start(t), flagsFor(t, assignedWork)
 	m, reading := newTeam(t, upstream.Store.Start(t, flags...)), upstream.Store.Start(t, flags...)

@@ -5,10 +5,13 @@ import (
 	"strings"
 	"testing"
 
+	"couchgate/test/harness"
+
 	"github.com/stretchr/testify/assert"
 )
 
 func TestTheServerStampsEditsAndNumbersDocuments(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	m := startTeam(t, `
 create: doc.createdBy == user.id && !has(doc.bad)

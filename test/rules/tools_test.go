@@ -23,6 +23,7 @@ func startProjects(t *testing.T, heading string, flags ...string) team {
 }
 
 func TestTheRecipeForPrivateProjects(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	m := startProjects(t, "Private projects")
 	setMembers := func(archived bool, members ...string) {

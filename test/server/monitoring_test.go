@@ -11,6 +11,7 @@ import (
 )
 
 func TestEachRequestIsLoggedWithItsIDAndNoSecret(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server := harness.Start(t, "--dev", "--log-level", "debug")
 	alice := server.User(t, "alice")
@@ -72,6 +73,7 @@ func TestNoLogLevelDropsAnAuditLine(t *testing.T) {
 }
 
 func TestMetrics(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server := harness.Start(t, "--dev", "--metrics-listen", "127.0.0.1:0")
 	scraper := harness.NewClient(server.Logged("serving_metrics")[0].String("url"))

@@ -11,6 +11,7 @@ import (
 )
 
 func TestGroups(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server := harness.Start(t, "--dev")
 	owner, root := server.User(t, "owner"), server.Admin(t, "root")

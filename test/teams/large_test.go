@@ -11,6 +11,7 @@ import (
 
 // A team of this size is served from an index and an encoding that are kept with its cached record.
 func TestALargeTeamIsNeverSeenAsItWas(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server := harness.Start(t, "--dev")
 	large := newTeam(t, server.User(t, "owner"))

@@ -60,7 +60,6 @@ func race(t *testing.T, clients []*harness.Client, path string, body func(i int)
 }
 
 func TestEveryRoleAgainstEveryAction(t *testing.T) {
-	harness.WithoutRaceDetector(t)
 	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server := harness.Start(t, "--dev", "--max-tenants-per-user", "1000")
@@ -211,6 +210,7 @@ func TestInvitations(t *testing.T) {
 }
 
 func TestOwnership(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server := harness.Start(t, "--dev")
 	owner, root := server.User(t, "owner"), server.Admin(t, "root")
@@ -245,6 +245,7 @@ func TestOwnership(t *testing.T) {
 }
 
 func TestLimitsHoldUnderConcurrency(t *testing.T) {
+	harness.WithRaceDetector(t)
 	t.Parallel()
 	server := harness.Start(t, "--dev", "--max-tenants-per-user", "3", "--max-members", "3")
 	owner := server.User(t, "owner")

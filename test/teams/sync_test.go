@@ -12,12 +12,14 @@ import (
 type doc = harness.Doc
 
 func TestJoiningLeavingAndRejoiningReachLiveDevices(t *testing.T) {
+	harness.WithRaceDetector(t)
 	t.Parallel()
 	first := harness.Start(t, "--dev")
 	harness.Node(t, "live.mjs", doc{"url": first.URL, "second": first.Store.Start(t, "--dev").URL})
 }
 
 func TestOfflineEditsAreProposals(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	assert.Equal(t, 9, harness.Node(t, "offline.mjs", doc{"url": harness.Start(t, "--dev").URL}).Int(""))
 }

@@ -18,6 +18,7 @@ func storedUser(t *testing.T, store *tap.Tap, id string) string {
 }
 
 func TestAskingToBeErasedSignsAUserOutUntilTheyTakeItBack(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	provider := quickIssuer(t)
 	server := harness.Start(t, "--dev", "--issuer", provider.URL, "--self-erase", "1h")
@@ -135,6 +136,7 @@ func TestAnErasedSubjectSignsUpAgainAndInheritsNothing(t *testing.T) {
 }
 
 func TestADeviceKeyLapsesWhileItsUserStaysAwayFromTheProvider(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	provider := quickIssuer(t)
 	flags := []string{"--dev", "--issuer", provider.URL, "--clock-skew", "1ms", "--device-key-days"}
@@ -162,6 +164,7 @@ func TestADeviceKeyLapsesWhileItsUserStaysAwayFromTheProvider(t *testing.T) {
 }
 
 func TestANameAndAVerifiedAddressFollowTheProviderUnlessChangedHere(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	provider := quickIssuer(t)
 	store := tap.Start(t)

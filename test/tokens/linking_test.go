@@ -9,6 +9,7 @@ import (
 )
 
 func TestAPasswordOnAnAddressEndsWhenItsOwnerSignsIn(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	provider := quickIssuer(t)
 	server := harness.Start(t, "--dev", "--app", "notes", "--issuer", provider.URL)

@@ -150,6 +150,7 @@ func TestCouchDBsLogin(t *testing.T) {
 }
 
 func TestAskingToBeErasedEndsCouchDBsLogin(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	t.Parallel()
 	server := harness.Start(t, "--dev", "--users-api", "--self-erase", "1h", "--token-ttl", "6s")
 	anyone, root := server.Client(), server.Admin(t, "root")

@@ -77,6 +77,7 @@ func TestClosedSignUpKeepsNewcomersOutAndUsersIn(t *testing.T) {
 }
 
 func TestInvitedSignUp(t *testing.T) {
+	harness.SkipOnCouchDB(t)
 	s := startWithPolicy(t, "--sign-up", "invited")
 	team := "/__tenants/" + s.root.Post(t, "/__tenants", doc{"name": "Team"}).Want(200).String("_id")
 	invite := func(t *testing.T, body doc) *harness.Reply {

@@ -100,6 +100,7 @@ func TestBootstrap(t *testing.T) {
 }
 
 func TestFiftyFirstRequestsMakeOneUser(t *testing.T) {
+	harness.WithRaceDetector(t)
 	t.Parallel()
 	first := harness.Start(t, "--dev")
 	instances := []*harness.Server{first, first.Store.Start(t, "--dev")}

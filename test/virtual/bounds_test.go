@@ -14,7 +14,6 @@ import (
 
 func TestWhatAUserCanMakeTheRegistryKeep(t *testing.T) {
 	harness.SkipOnCouchDB(t)
-	harness.WithoutRaceDetector(t)
 	t.Parallel()
 	store := tap.Start(t)
 	server := store.Store.Start(t, "--dev", "--max-tenants-per-user", "2")

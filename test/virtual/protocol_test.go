@@ -27,6 +27,7 @@ func lineWith(t *testing.T, feed *bufio.Reader, text string) string {
 }
 
 func TestChanges(t *testing.T) {
+	harness.WithRaceDetector(t)
 	t.Parallel()
 	server := harness.Start(t, "--dev")
 
