@@ -157,8 +157,7 @@ func (db database) attempt(req *http.Request, as couch.Identity) (resp *http.Res
 		// The database was deleted under the request, or reopened. A write may have landed, so only a read is asked again.
 		return nil, req.Method == http.MethodGet || req.Method == http.MethodHead, apierr.Unavailable("the database", errors.New("its shard closed during the request"))
 	case resp.StatusCode == http.StatusInternalServerError:
-		// For a moment after a deletion, CouchDB still has the database on its map of shards.
-		stale = bytes.Contains(body, []byte(`"No DB shards could be opened."`))
+		stale = bytes.Contains(body, []byte(`"`+couch.NoShards+`"`))
 		body = erlangNode.ReplaceAll(body, []byte("node"))
 	}
 	setBody(resp, db.rename(body))

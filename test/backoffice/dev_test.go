@@ -4,9 +4,9 @@ import (
 	"strings"
 	"testing"
 
-	"couchgate/test/harness"
-
 	"github.com/stretchr/testify/assert"
+
+	"couchgate/test/harness"
 )
 
 func TestWhatDevLeftBehindIsRefusedOrReported(t *testing.T) {

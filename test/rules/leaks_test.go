@@ -6,10 +6,10 @@ import (
 	"strings"
 	"testing"
 
-	"couchgate/test/harness"
-
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"couchgate/test/harness"
 )
 
 func TestAStubNeverFetchesAHiddenAttachment(t *testing.T) {

@@ -6,9 +6,9 @@ import (
 	"strings"
 	"testing"
 
-	"couchgate/test/harness"
-
 	"github.com/stretchr/testify/assert"
+
+	"couchgate/test/harness"
 )
 
 // The batches after a push's first do not wait for the index to catch up.

@@ -1,16 +1,19 @@
 package rules_test
 
 import (
+	"net/http"
 	"net/url"
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
-
-	"couchgate/test/harness"
 
 	"github.com/stretchr/testify/assert"
 	"github.com/stretchr/testify/require"
+
+	"couchgate/test/harness"
+	"couchgate/test/tap"
 )
 
 func TestAPushBeginsAgainOnceTheIndexHasForgottenItsDevice(t *testing.T) {
@@ -57,4 +60,24 @@ func TestOfTwoPushesOfOneRevisionTheStoredOneDecidesWhoReadsIt(t *testing.T) {
 		stored := m.boss.Get(t, m.db+"/"+id).Want(200).String("assignee")
 		assert.Equal(t, stored == "user_ann", slices.Contains(hers, id), id)
 	}
+}
+
+func TestARequestWaitsUntilTheStoreHasForgottenADeletedIndex(t *testing.T) {
+	t.Parallel()
+	upstream := tap.Start(t)
+	m := newTeam(t, upstream.Store.Start(t, flagsFor(t, assignedWork)...))
+	m.put(t, m.boss, "a", doc{"assignee": "user_ann"})
+	index := m.userDatabases(t, "index")[0]
+	m.root.Delete(t, "/__couchdb/"+url.PathEscape(index)).Want(200)
+
+	var asked atomic.Int32
+	upstream.Intercept(func(w http.ResponseWriter, r *http.Request, store http.Handler) {
+		if strings.HasPrefix(r.URL.Path, "/"+index) && asked.Add(1) <= 3 {
+			http.Error(w, `{"error":"internal_server_error","reason":"No DB shards could be opened."}`, 500)
+		} else {
+			store.ServeHTTP(w, r)
+		}
+	})
+	m.ann.Get(t, m.db+"/a").Want(200)
+	assert.Greater(t, asked.Load(), int32(3))
 }

@@ -5,9 +5,9 @@ import (
 	"strings"
 	"testing"
 
-	"couchgate/test/harness"
-
 	"github.com/stretchr/testify/assert"
+
+	"couchgate/test/harness"
 )
 
 func TestTheServerStampsEditsAndNumbersDocuments(t *testing.T) {

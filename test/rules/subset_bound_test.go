@@ -4,9 +4,9 @@ import (
 	"strconv"
 	"testing"
 
-	"couchgate/test/harness"
-
 	"github.com/stretchr/testify/assert"
+
+	"couchgate/test/harness"
 )
 
 func TestAUsersFiftyFirstSubsetEndsTheOneUnusedForLongest(t *testing.T) {

@@ -22,6 +22,10 @@ import (
 // NoSuchDatabase is the reason that tells the store's 404 for a database from one for a document.
 const NoSuchDatabase = "Database does not exist."
 
+// NoShards is the reason of CouchDB's 500 in the moment after a deletion, while it still has the database on its map
+// of shards. The request has had no effect, so it can be made again.
+const NoShards = "No DB shards could be opened."
+
 // group is the admins or the members of a _security object.
 type group struct {
 	Names []string `json:"names,omitempty"`

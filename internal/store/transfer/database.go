@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"net/http"
 	"strings"
 	"time"
@@ -98,8 +99,14 @@ func (d Database) Fetch(ctx context.Context, method, path string, body any, limi
 	return string(reply), d.unreadable(err)
 }
 
-func (d Database) open(ctx context.Context, method, path string, body any) (*http.Response, error) {
-	return d.named(couch.Open(ctx, d.Transport, method, couch.Path(d.Name)+path, body))
+func (d Database) open(ctx context.Context, method, path string, body any) (resp *http.Response, err error) {
+	_, streamed := body.(io.Reader)
+	err = limit.Retry(ctx, 7, 20*time.Millisecond, func() (again bool, err error) {
+		resp, err = couch.Open(ctx, d.Transport, method, couch.Path(d.Name)+path, body)
+		refusal, refused := errors.AsType[*couch.Refusal](err)
+		return refused && refusal.Reason == couch.NoShards && !streamed, err
+	})
+	return d.named(resp, err)
 }
 
 // named adds the database's name to the error of a call.
